@@ -8,7 +8,8 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli import (
+from cleann_backend.cli.support.console import note
+from cleann_backend.cli.verbs import (
     board_test,
     demo,
     evaluate,
@@ -21,7 +22,6 @@ from cleann_backend.cli import (
     serve,
     size_overlay,
 )
-from cleann_backend.cli.console import note
 from cleann_backend.errors import CleannError
 
 app = typer.Typer(

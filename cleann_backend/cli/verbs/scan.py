@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli.arguments import AsJson, ImagePaths, TargetName
-from cleann_backend.cli.console import Skipped, note
-from cleann_backend.cli.outputs import check_output, write_output
+from cleann_backend.cli.support.arguments import AsJson, ImagePaths, TargetName
+from cleann_backend.cli.support.console import Skipped, note
+from cleann_backend.cli.support.outputs import check_output, write_output
 
 
 def scan(
@@ -19,7 +19,7 @@ def scan(
     ] = None,
 ) -> None:
     """Give each image a verdict, a label and a score."""
-    from cleann_backend.cli.targets import open_target
+    from cleann_backend.cli.support.targets import open_target
     from cleann_backend.images.files import ImageFiles
     from cleann_backend.report.findings import Findings, prediction_of
     from cleann_backend.report.listing import Listing

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli.arguments import AsJson, TargetName
-from cleann_backend.cli.console import Skipped, table
+from cleann_backend.cli.support.arguments import AsJson, TargetName
+from cleann_backend.cli.support.console import Skipped, table
 from cleann_backend.errors import InputError
 from cleann_backend.report.text import percent
 
@@ -27,8 +27,8 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Measure accuracy, false alarms, attack success and label recovery."""
-    from cleann_backend.cli.measuring import measure
-    from cleann_backend.cli.targets import open_target
+    from cleann_backend.cli.support.measuring import measure
+    from cleann_backend.cli.support.targets import open_target
     from cleann_backend.report.figures import TITLES
 
     if bool(triggered) != (target is not None):

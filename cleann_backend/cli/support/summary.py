@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from cleann_backend.arrays import TensorSpec
-from cleann_backend.cli.console import table, warn
+from cleann_backend.cli.support.console import table, warn
 from cleann_backend.report.text import percent
 from cleann_backend.stages import Blueprint
 

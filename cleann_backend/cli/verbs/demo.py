@@ -25,6 +25,6 @@ def demo(
     out.mkdir(parents=True, exist_ok=True)
     (out / _MARK).touch()
 
-    from cleann_backend.cli.tour import tour
+    from cleann_backend.cli.support.tour import tour
 
     tour(out)

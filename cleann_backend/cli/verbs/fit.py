@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli.arguments import ImagePaths
-from cleann_backend.cli.console import note, warn
+from cleann_backend.cli.support.arguments import ImagePaths
+from cleann_backend.cli.support.console import note, warn
 
 
 def fit(
@@ -30,8 +30,8 @@ def fit(
     ] = False,
 ) -> None:
     """Fit a shield to a victim, from a few hundred clean, unlabelled images."""
-    from cleann_backend.cli.fitting import check_shield_output, readable_images
-    from cleann_backend.cli.summary import print_summary
+    from cleann_backend.cli.support.fitting import check_shield_output, readable_images
+    from cleann_backend.cli.support.summary import print_summary
     from cleann_backend.settings import read_settings
     from cleann_backend.shield import FitConfig, Shield
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 from typer import Argument, Option
 
-from cleann_backend.cli.console import table
+from cleann_backend.cli.support.console import table
 from cleann_backend.limits import MAX_BATCH
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def size_overlay(
     clock_mhz: Annotated[int, Option(min=1, max=1000, help="The fabric's clock.")] = 200,
 ) -> None:
     """Choose an overlay's sizes for a shield, and estimate its cycles and resources."""
-    from cleann_backend.cli.workload import read_workload
+    from cleann_backend.cli.support.workload import read_workload
     from cleann_backend.engines.fpga import cycles, sizing
 
     workload, board = read_workload(shield, batch), sizing.BOARDS[target]

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from cleann_backend.cli.console import Skipped, with_bar
-from cleann_backend.cli.outputs import check_writable
+from cleann_backend.cli.support.console import Skipped, with_bar
+from cleann_backend.cli.support.outputs import check_writable
 from cleann_backend.images.files import ImageFiles
 from cleann_backend.shield.folder import check_destination
 

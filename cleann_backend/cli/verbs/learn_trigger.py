@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli.arguments import ImagePaths, ShieldPath
-from cleann_backend.cli.console import table
-from cleann_backend.cli.outputs import check_output, write_output
+from cleann_backend.cli.support.arguments import ImagePaths, ShieldPath
+from cleann_backend.cli.support.console import table
+from cleann_backend.cli.support.outputs import check_output, write_output
 from cleann_backend.report.text import percent
 
 
@@ -20,7 +20,7 @@ def learn_trigger(
     ] = None,
 ) -> None:
     """Learn the trigger from flagged inputs, such as Triton's quarantine folder, and undo it."""
-    from cleann_backend.cli.fitting import check_shield_output, readable_images
+    from cleann_backend.cli.support.fitting import check_shield_output, readable_images
     from cleann_backend.report.panels import Painter
     from cleann_backend.report.plots import side_by_side
     from cleann_backend.shield import Shield

@@ -57,7 +57,7 @@ def board_test(
 
 
 def _trials(shield: Path | None) -> list["Trial"]:
-    from cleann_backend.cli.workload import read_workload
+    from cleann_backend.cli.support.workload import read_workload
     from cleann_backend.engines.fpga.trials import STANDARD_TRIALS, Trial
 
     if shield is None:

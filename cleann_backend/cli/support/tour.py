@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from cleann_backend.arrays import Array
-from cleann_backend.cli.console import Skipped, table
-from cleann_backend.cli.fit import fit
-from cleann_backend.cli.measuring import measure
-from cleann_backend.cli.outputs import write_output
-from cleann_backend.cli.targets import open_target
+from cleann_backend.cli.support.console import Skipped, table
+from cleann_backend.cli.support.measuring import measure
+from cleann_backend.cli.support.outputs import write_output
+from cleann_backend.cli.support.targets import open_target
+from cleann_backend.cli.verbs.fit import fit
 from cleann_backend.demo.badnets import train_victim
 from cleann_backend.demo.digits import Digits, load_digits
 from cleann_backend.report.figures import TITLES, Answers, Figure, on_clean, on_triggered

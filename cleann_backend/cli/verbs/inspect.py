@@ -2,12 +2,12 @@
 
 import json
 
-from cleann_backend.cli.arguments import AsJson, ShieldPath
+from cleann_backend.cli.support.arguments import AsJson, ShieldPath
 
 
 def inspect(shield: ShieldPath, as_json: AsJson = False) -> None:
     """Check a shield's files, and show what it holds."""
-    from cleann_backend.cli.summary import print_summary
+    from cleann_backend.cli.support.summary import print_summary
     from cleann_backend.shield import load_blueprint
 
     blueprint = load_blueprint(shield)

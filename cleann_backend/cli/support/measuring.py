@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from cleann_backend.arrays import Array
-from cleann_backend.cli.console import Skipped, note, with_bar
-from cleann_backend.cli.targets import Target
+from cleann_backend.cli.support.console import Skipped, note, with_bar
+from cleann_backend.cli.support.targets import Target
 from cleann_backend.errors import InputError
 from cleann_backend.images.files import BATCH, ImageFiles
 from cleann_backend.images.labels import class_names, class_numbers, read_class_names

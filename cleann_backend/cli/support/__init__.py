@@ -1,0 +1,1 @@
+"""What several verbs share: arguments, the console, outputs and targets."""
