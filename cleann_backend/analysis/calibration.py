@@ -37,6 +37,9 @@ class Scale:
         """`scores` has a row for each of `names`."""
         return _highest(scores, self._usual, self._span, logits)
 
+    def each(self, scores: Array) -> Array:
+        return (scores - self._usual[:, None]) / self._span[:, None]
+
 
 @compiled(2, 1, 1, 2)
 def _highest(scores: Array, usual: Array, span: Array, logits: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.stages.wiring import OUTPUT
+from cleann_backend.stages.wiring import OUTPUT, REASON
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,11 @@ class Prediction:
     """float32 [n]: above 1 exactly where the verdict is not `CLEAN`."""
     mask: Array
     """uint8 [n, rows, columns]: the patches found anomalous."""
+    reason: Array | None = None
+    """str [n]: the score that raised the alarm, and empty for a clean input.
+
+    `cleann_backend.analysis.reasons.REASONS` has the words for each. None if a server sent none.
+    """
 
     @classmethod
     def from_wires(cls, wires: Arrays) -> Self:
@@ -28,6 +33,7 @@ class Prediction:
             wires["cleann_verdict"][:, 0],
             wires["cleann_score"][:, 0],
             wires["cleann_mask"],
+            wires[REASON][:, 0].astype(str) if REASON in wires else None,
         )
 
 
@@ -40,3 +46,5 @@ class Explanation:
     """float32 [n, rows, columns]: each patch's score, where 1 is its threshold."""
     repaired: Array
     """The batch, with each repaired image in place of its input."""
+    witness: Array | None = None
+    """int64 [n]: the class that the witness names, or -1 where it knows none like the input."""

@@ -11,7 +11,7 @@ from cleann_backend.analysis.jitter import jitter
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images, Preprocess, to_input
-from cleann_backend.stages.forms import check_input, from_planes, to_logits, to_planes, to_rows
+from cleann_backend.stages.forms import check_input, from_planes, to_features, to_logits, to_planes
 from cleann_backend.victim import Session, Victim, VictimSpec
 
 WANTED_ROWS, MOST_COPIES = 3000, 8
@@ -94,7 +94,7 @@ class _Reader:
         taps = self._front(from_planes(planes, self._spec))
         with np.errstate(invalid="ignore"):
             logits = to_logits(self._back(taps[0])[0], self._spec)
-        rows = [to_rows(tap) for tap in taps]
+        rows = [to_features(taps[0], self._spec), *taps[1:]]
         for values in (logits, *rows):
             broken = sources[~np.isfinite(values).all(axis=1)]
             if len(broken):

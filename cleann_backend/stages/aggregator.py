@@ -4,10 +4,10 @@ import numpy as np
 
 from cleann_backend.arrays import Arrays
 from cleann_backend.stages.blueprint import Blueprint
-from cleann_backend.stages.forms import to_logits, to_rows
+from cleann_backend.stages.forms import to_labels, to_logits
 from cleann_backend.stages.judge import Judge
 from cleann_backend.stages.second_look import Outcome, PaperLook, SecondLook
-from cleann_backend.stages.wiring import OUTPUT, VICTIM_OUTPUT, Call
+from cleann_backend.stages.wiring import OUTPUT, REASON, VICTIM_OUTPUT, Call
 
 FLAGGED_AT_ONCE = 8
 """Bounds the batch of repairs, and so the memory that a flood of triggers can take."""
@@ -25,9 +25,11 @@ class Aggregator:
     def decide(self, inputs: Arrays) -> tuple[Arrays, dict[int, Outcome]]:
         """The outputs, and how the second look went for each flagged row."""
         blueprint, output = self._blueprint, inputs[VICTIM_OUTPUT]
-        score, suspicion = self._judge(inputs, to_logits(output, blueprint.victim.spec))
+        logits = to_logits(output, blueprint.victim.spec)
+        score, suspicion = self._judge(inputs, logits)
         verdict, outcomes = np.zeros((len(score), 1), np.int32), {}
         mask = np.zeros((len(score), *self._grid), np.uint8)
+        reason = np.full((len(score), 1), b"", object)
         flagged = [row for row, value in enumerate(score.tolist()) if value > 1]
         if flagged:
             mask[flagged] = blueprint.mask(inputs["image_evidence"][flagged])
@@ -35,12 +37,15 @@ class Aggregator:
             output = output.copy()
             for row, outcome in outcomes.items():
                 output[row], verdict[row] = outcome.output, outcome.verdict
+            reasons = self._judge.reasons(inputs, logits)
+            reason[flagged, 0] = [reasons[row].encode() for row in flagged]
         results = {
             OUTPUT: output,
-            "cleann_label": to_rows(output).argmax(axis=1, keepdims=True),
+            "cleann_label": to_labels(output, blueprint.victim.spec)[:, None],
             "cleann_verdict": verdict,
             "cleann_score": score[:, None],
             "cleann_mask": mask,
+            REASON: reason,
         }
         return results, outcomes
 

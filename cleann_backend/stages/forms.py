@@ -47,6 +47,16 @@ def to_rows(tensor: Array) -> Array:
     return tensor.reshape(len(tensor), -1)
 
 
+def to_features(features: Array, spec: VictimSpec) -> Array:
+    """The front half's output, as the rows that the feature scores read."""
+    return to_rows(features)
+
+
+def to_labels(output: Array, spec: VictimSpec) -> Array:
+    """int64 [n]: the class that each of the victim's outputs names."""
+    return to_rows(output).argmax(axis=1)
+
+
 def to_logits(output: Array, spec: VictimSpec) -> Array:
     """float32 [n, classes], shifted so that each row's highest is 0."""
     logits = to_rows(output).astype(np.float32, copy=False)

@@ -10,7 +10,7 @@ from cleann_backend.analysis.recovery import Readings, choose, unanimous_repair,
 from cleann_backend.analysis.repairs import Repairer
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.blueprint import Blueprint
-from cleann_backend.stages.forms import from_logits, from_planes, to_logits, to_planes, to_rows
+from cleann_backend.stages.forms import from_logits, from_planes, to_labels, to_logits, to_planes
 from cleann_backend.stages.judge import Judge
 from cleann_backend.stages.verdict import Verdict
 from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
@@ -98,7 +98,7 @@ class SecondLook:
         return Readings(logits, suspicion, votes, forecast, trust)
 
     def _outcome(self, inquiry: _Inquiry, row: int | None) -> Outcome:
-        suspect = int(inquiry.outputs[0].argmax())
+        suspect = int(to_labels(inquiry.outputs[0][None], self._spec)[0])
         if row is None:
             row, guess = choose(self._read(inquiry), inquiry.score)
             if row is None:
@@ -116,7 +116,7 @@ class PaperLook:
 
     def __call__(self, flagged: Arrays) -> list[Outcome]:
         features = self._call(self._front, {"image": flagged[INPUT]})
-        suspects = to_rows(self._call(self._back, features)[VICTIM_OUTPUT]).argmax(axis=1)
+        suspects = to_labels(self._call(self._back, features)[VICTIM_OUTPUT], self._spec)
         outputs = flagged[VICTIM_OUTPUT]
         return list(map(self._outcome, outputs, suspects.tolist(), flagged["suspicion"]))
 

@@ -14,6 +14,8 @@ VICTIM_OUTPUT = "victim_output"
 """The back half's answer, before any repair: its argmax is the suspect class."""
 
 RESULTS = (OUTPUT, "cleann_label", "cleann_verdict", "cleann_score", "cleann_mask")
+REASON = "cleann_reason"
+"""A key of `analysis.reasons.REASONS` as bytes, and empty for a clean input."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def wiring(denoise: bool) -> tuple[Step, ...]:
         Step("victim_front", {"image": image}, tuple(taps)),
         Step("feature_analyzer", {t: t for t in taps}, ("feature_evidence", *passed_features)),
         Step("victim_back", {"features": features}, (VICTIM_OUTPUT,)),
-        Step("aggregator", {wire: wire for wire in evidence}, RESULTS),
+        Step("aggregator", {wire: wire for wire in evidence}, (*RESULTS, REASON)),
     )
 
 

@@ -93,6 +93,7 @@ class Configs:
             channels = victim.image_shape[0]
             dims = [channels, -1, -1] if victim.layout == "NCHW" else [-1, -1, channels]
         data_type = f"TYPE_{np_to_triton_dtype(np.dtype(spec.dtype))}"
+        data_type = data_type.replace("BYTES", "STRING")
         return {"name": names.get(wire, wire), "data_type": data_type, "dims": dims}
 
     def _run_in_python(self, config: pb.ModelConfig, steps: Sequence[Step]) -> None:

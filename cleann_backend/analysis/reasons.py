@@ -1,0 +1,53 @@
+"""Why an input was flagged: each score's name, in words that an operator can act on."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+UNCOMPUTED = "uncomputed"
+
+
+@dataclass(frozen=True)
+class Reason:
+    kind: Literal["oddness", "contradiction", "fault"]
+    """Drift is odd, and so are most triggers. Only a hijacked input is often contradicted."""
+    words: str
+
+
+REASONS = {
+    "patch": Reason(
+        "oddness",
+        "One spot is unlike the fit images. Look there for a sticker, a logo or an overlay.",
+    ),
+    "noise": Reason(
+        "oddness",
+        "The whole image is grainier than the fit images. Check the camera and the codec.",
+    ),
+    "spectrum": Reason(
+        "oddness",
+        "A regular pattern runs through the image. Look for stripes, moire or interference.",
+    ),
+    "residual": Reason(
+        "oddness",
+        "The victim sees something that no fit image has. If it is harmless, fit on its like.",
+    ),
+    "distance": Reason(
+        "oddness",
+        "It is unlike the fit images of its class. If the class is right, fit on its like.",
+    ),
+    "excess": Reason(
+        "oddness",
+        "The victim is surer than its middle layers explain. Check the class by eye.",
+    ),
+    "dissent": Reason(
+        "contradiction",
+        "The victim's middle layers read another class. Check the class by eye.",
+    ),
+    "conflict": Reason(
+        "contradiction",
+        "It is unlike its class, and the victim's middle layers read another. Suspect a trigger.",
+    ),
+    UNCOMPUTED: Reason(
+        "fault",
+        "A score could not be computed. Check the range of the input's values.",
+    ),
+}
