@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cleann_backend.arrays import Arrays
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.blueprint import Blueprint
 from cleann_backend.stages.forms import to_labels, to_logits
 from cleann_backend.stages.judge import Judge
@@ -22,8 +22,16 @@ class Aggregator:
     def __call__(self, inputs: Arrays) -> Arrays:
         return self.decide(inputs)[0]
 
-    def decide(self, inputs: Arrays) -> tuple[Arrays, dict[int, Outcome]]:
-        """The outputs, and how the second look went for each flagged row."""
+    def flags(self, inputs: Arrays) -> Array:
+        """Which rows `decide` would give a second look."""
+        logits = to_logits(inputs[VICTIM_OUTPUT], self._blueprint.victim.spec)
+        return self._judge(inputs, logits)[0] > 1
+
+    def decide(self, inputs: Arrays, hurried: bool = False) -> tuple[Arrays, dict[int, Outcome]]:
+        """The outputs, and how the second look went for each flagged row.
+
+        When `hurried`, no repair is tried, and every flagged row is `BLOCKED`.
+        """
         blueprint, output = self._blueprint, inputs[VICTIM_OUTPUT]
         logits = to_logits(output, blueprint.victim.spec)
         score, suspicion = self._judge(inputs, logits)
@@ -33,7 +41,8 @@ class Aggregator:
         flagged = [row for row, value in enumerate(score.tolist()) if value > 1]
         if flagged:
             mask[flagged] = blueprint.mask(inputs["image_evidence"][flagged])
-            outcomes = self._outcomes(flagged, {**inputs, "score": score, "suspicion": suspicion})
+            known = {**inputs, "score": score, "suspicion": suspicion}
+            outcomes = self._outcomes(flagged, known, hurried)
             output = output.copy()
             for row, outcome in outcomes.items():
                 output[row], verdict[row] = outcome.output, outcome.verdict
@@ -49,10 +58,10 @@ class Aggregator:
         }
         return results, outcomes
 
-    def _outcomes(self, flagged: list[int], known: Arrays) -> dict[int, Outcome]:
+    def _outcomes(self, flagged: list[int], known: Arrays, hurried: bool) -> dict[int, Outcome]:
         outcomes: dict[int, Outcome] = {}
         for start in range(0, len(flagged), FLAGGED_AT_ONCE):
             rows = flagged[start : start + FLAGGED_AT_ONCE]
-            found = self._look({name: values[rows] for name, values in known.items()})
+            found = self._look({name: values[rows] for name, values in known.items()}, hurried)
             outcomes.update(zip(rows, found, strict=True))
         return outcomes

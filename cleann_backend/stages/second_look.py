@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class SecondLook:
         spectrum = blueprint.detector(SpectrumPeak)
         self._repairer = Repairer(blueprint.pixels, spectrum, blueprint.patches.size)
 
-    def __call__(self, flagged: Arrays) -> list[Outcome]:
+    def __call__(self, flagged: Arrays, hurried: bool) -> list[Outcome]:
         blueprint = self._blueprint
         planes = blueprint.pixels.clip(to_planes(flagged[INPUT], self._spec))
         heat = blueprint.heat(flagged["image_evidence"])
@@ -62,6 +63,8 @@ class SecondLook:
                 planes, flagged["score"], *firsts, strict=True
             )
         ]
+        if hurried:
+            return [self._outcome(inquiry, None) for inquiry in inquiries]
         self._try(inquiries, list(map(self._quick_repairs, inquiries, heat)))
         settled = [unanimous_repair(self._read(each), each.score) for each in inquiries]
         open_ = [inquiry for inquiry, row in zip(inquiries, settled, strict=True) if row is None]
@@ -114,7 +117,11 @@ class PaperLook:
         self._spec, self._call = blueprint.victim.spec, call
         _, self._front, _, self._back, _ = blueprint.steps
 
-    def __call__(self, flagged: Arrays) -> list[Outcome]:
+    def __call__(self, flagged: Arrays, hurried: bool) -> list[Outcome]:
+        if hurried:
+            outputs = flagged[VICTIM_OUTPUT]
+            labels = to_labels(outputs, self._spec).tolist()
+            return list(map(partial(Outcome, Verdict.BLOCKED), outputs, labels))
         features = self._call(self._front, {"image": flagged[INPUT]})
         suspects = to_labels(self._call(self._back, features)[VICTIM_OUTPUT], self._spec)
         outputs = flagged[VICTIM_OUTPUT]
