@@ -32,6 +32,10 @@ class VictimSpec(Record):
     """The graph declares no height and width, so the ensemble declares none either."""
     probabilities: bool = False
     """The output has been through a softmax."""
+    class_names: tuple[str, ...] = ()
+    """One for each class, or none. They are the supplier's text, and may repeat."""
+    notes: tuple[str, ...] = ()
+    """Sentences for the user, on whatever was unusual in how the victim was taken."""
 
     @property
     def image_shape(self) -> tuple[int, int, int]:

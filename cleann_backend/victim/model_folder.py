@@ -1,0 +1,121 @@
+"""Read one model's folder in a Triton repository, as Triton does."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+
+from google.protobuf import text_format
+from tritonclient.grpc.model_config_pb2 import ModelConfig
+
+from cleann_backend.errors import InputError
+from cleann_backend.limits import MAX_NAMES_BYTES
+
+CONFIG = "config.pbtxt"
+_ONNX, _TORCHSCRIPT = "model.onnx", "model.pt"
+_VERSION = re.compile("0|[1-9][0-9]{0,17}")
+
+
+@dataclass(frozen=True)
+class ModelFolder:
+    path: Path
+    config: ModelConfig
+    """As written, and empty if there is no file: Triton fills in the rest from the model."""
+    versions: tuple[int, ...]
+    """Those that Triton loads, oldest first."""
+
+    @property
+    def name(self) -> str:
+        return self.config.name or self.path.resolve().name
+
+    @property
+    def version(self) -> int:
+        """The one that answers a client who names none."""
+        return self.versions[-1]
+
+    def model_file(self) -> Path:
+        folder = self.path / str(self.version)
+        chosen = self.config.default_model_filename
+        names = [_inner(chosen, "default_model_filename")] if chosen else [_ONNX, _TORCHSCRIPT]
+        for file in (folder / name for name in names):
+            if file.exists():
+                return file / _ONNX if file.is_dir() else file  # With side files, it is a folder.
+        served_by = self.config.backend or self.config.platform
+        raise InputError(
+            f"{folder} has no {' or '.join(names)}"
+            + (f" (it is a model for {served_by!r})" if served_by else "")
+            + ": give the classifier's own folder, or the ONNX file that it was built from"
+        )
+
+    def label_files(self) -> dict[str, Path]:
+        """By the name of the output that each is for."""
+        files = {
+            output.name: self.path / _inner(output.label_filename, "label_filename")
+            for output in self.config.output
+            if output.label_filename
+        }
+        for file in files.values():
+            if not file.resolve().is_relative_to(self.path.resolve()):
+                raise InputError(f"the label file {file} is a link that leaves the model's folder")
+        return files
+
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """The lines of each output's label file. A blank one still counts as a class."""
+        texts = {name: _read_text(file).rstrip() for name, file in self.label_files().items()}
+        return {name: tuple(map(str.strip, text.split("\n"))) for name, text in texts.items()}
+
+
+def read_model_folder(path: Path) -> ModelFolder:
+    try:
+        folders = [child.name for child in path.iterdir() if child.is_dir()]
+    except OSError as error:
+        raise InputError(f"cannot read the model folder {path}: {error.strerror}") from error
+    present = sorted(int(name) for name in folders if _VERSION.fullmatch(name))
+    if not present:
+        raise InputError(
+            f"{path} is not a file, nor a Triton model's folder: it has no version such as 1/"
+        )
+    config = _read_config(path / CONFIG)
+    versions = _loaded(present, config)
+    if not versions:
+        raise InputError(f"the version_policy in {path / CONFIG} allows none of {present}")
+    return ModelFolder(path, config, tuple(versions))
+
+
+def _loaded(present: list[int], config: ModelConfig) -> list[int]:
+    policy = config.version_policy
+    match policy.WhichOneof("policy_choice"):
+        case "all":
+            return present
+        case "specific":
+            return [version for version in present if version in policy.specific.versions]
+        case "latest":
+            return present[max(len(present) - policy.latest.num_versions, 0) :]
+    return present[-1:]
+
+
+def _read_config(path: Path) -> ModelConfig:
+    if not path.exists():
+        return ModelConfig()
+    try:
+        # The server may be newer than the client that is installed here.
+        return text_format.Parse(_read_text(path), ModelConfig(), allow_unknown_field=True)
+    except (text_format.ParseError, RecursionError) as error:
+        raise InputError(f"{path} is not a Triton model's config: {str(error)[:200]}") from None
+
+
+def _inner(name: str, key: str) -> str:
+    """The config is the supplier's too, and must not pull in a file from elsewhere."""
+    if PurePath(name).is_absolute() or ".." in PurePath(name).parts or "\0" in name:
+        raise InputError(f"{key} is {name!r}, which lies outside the model's folder")
+    return name
+
+
+def _read_text(path: Path) -> str:
+    try:
+        if not path.is_file():
+            raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
+        if path.stat().st_size > MAX_NAMES_BYTES:
+            raise InputError(f"{path} is larger than the limit of {MAX_NAMES_BYTES:,} bytes")
+        return path.read_bytes().decode("utf-8-sig", errors="replace")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error

@@ -1,0 +1,72 @@
+import onnx
+import pytest
+
+from cleann_backend.errors import InputError
+from cleann_backend.victim.model_folder import read_model_folder
+from tests.victim.graphs import plain
+
+LABELLED = 'output [{name: "logits" label_filename: "labels.txt"}]'
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for version in "1", "2", "10", "011", "warmup":
+        (tmp_path / "signs" / version).mkdir(parents=True)
+        onnx.save(plain(), tmp_path / "signs" / version / "model.onnx")
+    return tmp_path / "signs"
+
+
+def configured(folder, text):
+    (folder / "config.pbtxt").write_text(text)
+    return read_model_folder(folder)
+
+
+def test_with_no_config_the_newest_version_is_served(folder):
+    found = read_model_folder(folder)
+    assert (found.name, found.versions, found.labels()) == ("signs", (10,), {})
+    assert found.model_file() == folder / "10" / "model.onnx"
+
+
+@pytest.mark.parametrize(
+    ("policy", "versions"),
+    [
+        ("all {}", (1, 2, 10)),
+        ("latest {num_versions: 2}", (2, 10)),
+        ("latest {num_versions: 5}", (1, 2, 10)),
+        ("specific {versions: [2, 1, 7]}", (1, 2)),
+    ],
+)
+def test_the_version_policy_is_followed(folder, policy, versions):
+    found = configured(folder, f"version_policy {{{policy}}} from_a_newer_triton: 1")
+    assert (found.versions, found.version) == (versions, versions[-1])
+
+
+def test_the_model_may_have_another_name_or_be_a_folder(folder):
+    (folder / "10" / "net").mkdir()
+    found = configured(folder, 'default_model_filename: "net"')
+    assert found.model_file() == folder / "10" / "net" / "model.onnx"
+
+
+def test_labels_keep_their_places(folder):
+    (folder / "labels.txt").write_bytes("\ufeffcrane\r\n\r\ncrane\r\nélan\r\n".encode())
+    assert configured(folder, LABELLED).labels() == {"logits": ("crane", "", "crane", "élan")}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("input [{", "not a Triton model's config"),
+        ("version_policy {specific {versions: [7]}}", "allows none"),
+        ('backend: "tensorrt" default_model_filename: "model.plan"', "no model.plan.*tensorrt"),
+        ('default_model_filename: "../1/model.onnx"', "outside"),
+        (LABELLED, "labels.txt does not exist"),
+        (LABELLED.replace("labels.txt", "../private"), "outside"),
+        (LABELLED.replace("labels.txt", "link"), "leaves the model's folder"),
+    ],
+)
+def test_a_bad_config_is_named(folder, text, cause):
+    (folder.parent / "private").write_text("private")
+    (folder / "link").symlink_to(folder.parent / "private")
+    with pytest.raises(InputError, match=cause):
+        found = configured(folder, text)
+        found.model_file(), found.labels()
