@@ -7,6 +7,7 @@ from cleann_backend.victim.spec import Victim, VictimOptions, VictimSpec
 
 if TYPE_CHECKING:
     from cleann_backend.victim.cuts import CutPoint, cut_points
+    from cleann_backend.victim.encoder import Encoder, load_encoder
     from cleann_backend.victim.halves import check_half
     from cleann_backend.victim.load import VictimGraph, load_victim
     from cleann_backend.victim.session import Session
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CutPoint",
+    "Encoder",
     "Session",
     "Victim",
     "VictimGraph",
@@ -21,16 +23,19 @@ __all__ = [
     "VictimSpec",
     "check_half",
     "cut_points",
+    "load_encoder",
     "load_victim",
     "split",
 ]
 
 _MODULE_OF = {
     "CutPoint": "cuts",
+    "Encoder": "encoder",
     "Session": "session",
     "VictimGraph": "load",
     "check_half": "halves",
     "cut_points": "cuts",
+    "load_encoder": "encoder",
     "load_victim": "load",
     "split": "splitting",
 }

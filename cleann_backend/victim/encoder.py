@@ -1,0 +1,79 @@
+"""Read an image encoder as warily as a victim, without asking that it be a classifier."""
+
+from dataclasses import dataclass
+from math import prod
+from os import PathLike
+
+import numpy as np
+
+from cleann_backend.arrays import Arrays, TensorSpec
+from cleann_backend.errors import InputError
+from cleann_backend.victim.batching import free_batch
+from cleann_backend.victim.graphs import assemble, declared_shape, with_input_shape
+from cleann_backend.victim.load import VictimGraph, load_victim
+from cleann_backend.victim.sandbox import run_trial
+from cleann_backend.victim.session import Session
+from cleann_backend.victim.spec import Layout
+from cleann_backend.victim.validity import malformed_as_input_error
+
+_PROBE_SAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Encoder:
+    model: bytes
+    """Self-contained, with one output. It passes `check_half`, and a `Session` takes any batch."""
+    input: TensorSpec
+    output: TensorSpec
+    layout: Layout
+
+
+def load_encoder(
+    path: str | PathLike[str], size: tuple[int, int] = (224, 224), output: str | None = None
+) -> Encoder:
+    """`size` is for a graph that leaves its height and width free.
+
+    Without `output`, the float output with the fewest values is kept: the pooled one.
+    """
+    try:
+        with malformed_as_input_error():
+            return _encoder(load_victim(path), size, output)
+    except InputError as error:
+        raise InputError(str(error).replace("the victim", "the encoder")) from error
+
+
+def _encoder(graph: VictimGraph, size: tuple[int, int], name: str | None) -> Encoder:
+    usual = (3, *size) if graph.layout == "NCHW" else (*size, 3)
+    if len(graph.input.shape) != len(usual):
+        raise InputError("the victim must take a batch of images: [N, C, H, W] or [N, H, W, C]")
+    shape = tuple(own if own > 0 else n for own, n in zip(graph.input.shape, usual, strict=True))
+    rows = max(declared_shape(graph.model.graph.input[0])[0], 1)
+    model = with_input_shape(graph.model, (rows, *shape))
+    if -1 in graph.input.shape:
+        run_trial(model)
+    noise = np.random.default_rng(0).random((max(rows, _PROBE_SAMPLES), *shape))
+    probe = (noise * 255 if graph.input.dtype == "uint8" else noise).astype(graph.input.dtype)
+    outputs = {value.name: value for value in model.graph.output}
+    values = Session(model.SerializeToString(), threads=1)(probe[:rows])
+    name = _choose(dict(zip(outputs, values, strict=True)), rows, name)
+    model = assemble(model, model.graph.node, model.graph.input[0], [outputs[name]])
+    (expected,) = Session(model.SerializeToString(), threads=1)(probe)
+    return Encoder(
+        free_batch(model, probe, expected).SerializeToString(),
+        graph.input.model_copy(update={"shape": shape}),
+        TensorSpec(name=name, dtype=expected.dtype.name, shape=expected.shape[1:]),
+        graph.layout,
+    )
+
+
+def _choose(results: Arrays, rows: int, name: str | None) -> str:
+    widths = {
+        key: prod(value.shape[1:])
+        for key, value in results.items()
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.shape[:1] == (rows,)
+    }
+    usable = [key for key, width in widths.items() if width > 1 and name in (None, key)]
+    if not usable:
+        wanted = "no output" if name is None else f"no output {name!r}"
+        raise InputError(f"the victim has {wanted} of float features; it has {list(results)}")
+    return min(usable, key=widths.__getitem__)
