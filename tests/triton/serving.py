@@ -13,8 +13,7 @@ import tritonclient.grpc as grpc
 import tritonclient.http as http
 from tritonclient.utils import np_to_triton_dtype
 
-from cleann_backend.triton.client import RemoteShield
-from cleann_backend.triton.control import Control
+from cleann_backend.triton.client import Control, RemoteShield
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export
 from cleann_backend.triton.server import Server

@@ -12,7 +12,7 @@ from tritonclient.utils import InferenceServerException
 from cleann_backend import FitConfig, InputError, Prediction, Shield, Verdict
 from cleann_backend.stages.wiring import RESULTS
 from cleann_backend.triton.client import RemoteShield
-from cleann_backend.triton.ports import public_names
+from cleann_backend.triton.contract.ports import public_names
 from tests.triton.serving import PROTOCOLS, agree
 
 

@@ -8,8 +8,8 @@ import pytest
 from cleann_backend import CleannError, Shield
 from cleann_backend.cli import run
 from cleann_backend.triton import repository
-from cleann_backend.triton.client import RemoteShield
-from cleann_backend.triton.control import Control
+from cleann_backend.triton.client import Control, RemoteShield
+from cleann_backend.triton.deployment import Deployment
 from tests.triton.serving import Traffic, agree, eventually, running
 
 
@@ -80,7 +80,7 @@ def test_in_poll_mode_the_server_follows_an_export_and_a_roll_back(
         new = export(other_shield_path)
         assert new.kept == [old.generation]
         assert export(shield_path).kept == [new.generation]
-        monkeypatch.setattr(repository, "GRACE_SECONDS", 0)
+        monkeypatch.setattr(repository.exporting, "GRACE_SECONDS", 0)
         assert export(shield_path).kept == []
         eventually(lambda: len(polling.ready_models("live_")) == 5)
         traffic.go_on()
@@ -152,7 +152,7 @@ def test_if_one_server_cannot_switch_the_others_go_back(
     servers = [Control(site.url()), Control(polling.url(), timeout=2)]
     with Traffic(site.url("pair"), sample) as traffic:
         with pytest.raises(CleannError, match="has not loaded pair"):
-            fused = repository.Deployment(layout="fused")
+            fused = Deployment(layout="fused")
             repository.export(other_shield_path, site.repository, "pair", fused, servers=servers)
         traffic.go_on()
     found = authors(traffic)
@@ -169,7 +169,7 @@ def test_a_server_that_reads_another_repository_is_noticed(polling, shield_path,
 
 
 def test_a_repository_of_a_later_format_is_refused_by_name(site, shield_path, tmp_path):
-    repository.export(shield_path, tmp_path, "later", repository.Deployment(layout="fused"))
+    repository.export(shield_path, tmp_path, "later", Deployment(layout="fused"))
     (manifest,) = tmp_path.rglob("cleann.json")
     manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 2'))
     shutil.move(tmp_path / "later", site.repository)

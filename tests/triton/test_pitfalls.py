@@ -16,8 +16,8 @@ from cleann_backend.cli import run
 from cleann_backend.stages.wiring import INPUT, RESULTS
 from cleann_backend.stages.wiring import run as run_steps
 from cleann_backend.triton.client import RemoteShield
+from cleann_backend.triton.contract.ports import public_names, wires_given
 from cleann_backend.triton.deployment import Deployment
-from cleann_backend.triton.ports import public_names, wires_given
 from cleann_backend.triton.repository import export
 from tests.triton.serving import PATIENCE, PROTOCOLS, agree
 

@@ -15,11 +15,11 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig
 from cleann_backend import InputError
 from cleann_backend.cli import run
 from cleann_backend.shield import load_blueprint
-from cleann_backend.triton import stored
-from cleann_backend.triton.build import digest
-from cleann_backend.triton.configs import Configs
+from cleann_backend.triton.contract import stored
 from cleann_backend.triton.deployment import Deployment, StageSettings
 from cleann_backend.triton.repository import export
+from cleann_backend.triton.repository.build import digest
+from cleann_backend.triton.repository.configs import Configs
 
 ROOT = Path(__file__).parents[2]
 

@@ -47,7 +47,7 @@ def export(
     """Write or replace a shield's models in a Triton repository."""
     from cleann_backend.settings import read_settings
     from cleann_backend.triton import repository as writer
-    from cleann_backend.triton.control import Control
+    from cleann_backend.triton.client import Control
     from cleann_backend.triton.deployment import Deployment
 
     options = {

@@ -14,14 +14,14 @@ from cleann_backend.shield.storage import load_blueprint
 from cleann_backend.stages import Runtime, Stage, build_stage
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.wiring import Step
-from cleann_backend.triton import generations, stored
 from cleann_backend.triton.backend import stub
 from cleann_backend.triton.backend.adapter import Adapter
 from cleann_backend.triton.backend.observer import Reporter, Tally
 from cleann_backend.triton.backend.second_look import RemoteCall, StageUnavailableError
 from cleann_backend.triton.backend.service import REJECTED, Service
 from cleann_backend.triton.backend.warm_up import warm_aggregator, warm_steps
-from cleann_backend.triton.ports import public_names
+from cleann_backend.triton.contract import generations, stored
+from cleann_backend.triton.contract.ports import public_names
 
 
 def load(role: str, args: dict[str, str]) -> tuple[Adapter, ExitStack]:

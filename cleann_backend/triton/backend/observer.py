@@ -14,8 +14,8 @@ from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.wiring import INPUT
 from cleann_backend.triton.backend.metrics import Metrics
 from cleann_backend.triton.backend.quarantine import QuarantineWriter
-from cleann_backend.triton.probe import probe
-from cleann_backend.triton.stored import Manifest
+from cleann_backend.triton.contract.probe import probe
+from cleann_backend.triton.contract.stored import Manifest
 
 _FLUSH_SECONDS = 0.5
 

@@ -8,7 +8,7 @@ import triton_python_backend_utils as triton
 from cleann_backend.arrays import Arrays
 from cleann_backend.errors import CleannError
 from cleann_backend.stages.wiring import Step
-from cleann_backend.triton.stored import Manifest, stage_model
+from cleann_backend.triton.contract.stored import Manifest, stage_model
 
 
 class StageUnavailableError(CleannError):

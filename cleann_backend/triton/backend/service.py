@@ -9,7 +9,7 @@ from cleann_backend.arrays import Arrays
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint, Verdict
 from cleann_backend.stages.wiring import INPUT, Call, Step, run
-from cleann_backend.triton.stored import ENCODED_INPUT, REJECTION
+from cleann_backend.triton.contract.stored import ENCODED_INPUT, REJECTION
 
 REJECTED: dict[str, frozenset[Verdict]] = {
     "never": frozenset(),

@@ -6,8 +6,8 @@ from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.wiring import INPUT, Call, Step, run
-from cleann_backend.triton.ports import wires_given
-from cleann_backend.triton.probe import probe
+from cleann_backend.triton.contract.ports import wires_given
+from cleann_backend.triton.contract.probe import probe
 
 _DAMNING = 1000
 

@@ -5,7 +5,7 @@ from typing import Self
 from tritonclient.grpc.model_config_pb2 import ModelConfig
 
 from cleann_backend.images import Preprocess
-from cleann_backend.triton.stored import FACTS_KEY, Stored
+from cleann_backend.triton.contract.stored import FACTS_KEY, Stored
 from cleann_backend.victim.spec import VictimSpec
 
 

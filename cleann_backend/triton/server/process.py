@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Self
 
 from cleann_backend.errors import CleannError, InputError
-from cleann_backend.triton import embedded
+from cleann_backend.triton.server import embedded
 
 _STOP_SECONDS = 45
 """Triton gives requests in flight 30 seconds before it gives up on them."""

@@ -12,11 +12,11 @@ from cleann_backend.errors import CleannError, InputError
 from cleann_backend.images import Images, to_input
 from cleann_backend.shield import Prediction
 from cleann_backend.stages.wiring import RESULTS
-from cleann_backend.triton.connection import Address, has_status
-from cleann_backend.triton.facts import Facts
-from cleann_backend.triton.ports import public_names
-from cleann_backend.triton.probe import probe
-from cleann_backend.triton.stored import REJECTION
+from cleann_backend.triton.client.connection import Address, has_status
+from cleann_backend.triton.contract.facts import Facts
+from cleann_backend.triton.contract.ports import public_names
+from cleann_backend.triton.contract.probe import probe
+from cleann_backend.triton.contract.stored import REJECTION
 
 _MAX_REQUEST_BYTES = 16 * 2**20
 """Larger requests gain nothing, and make each stage's shared memory grow."""

@@ -10,9 +10,9 @@ from tritonclient.utils import np_to_triton_dtype
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.wiring import INPUT, RESULTS, Step
-from cleann_backend.triton import stored
-from cleann_backend.triton.facts import Facts
-from cleann_backend.triton.ports import public_names, wires_given, wires_read
+from cleann_backend.triton.contract import stored
+from cleann_backend.triton.contract.facts import Facts
+from cleann_backend.triton.contract.ports import public_names, wires_given, wires_read
 
 _DECODE = Step(stored.DECODER, {stored.ENCODED_INPUT: stored.ENCODED_INPUT}, (INPUT,))
 

@@ -1,4 +1,4 @@
-"""Write a shield into a Triton model repository, also one that a server is reading."""
+"""Write or replace the models of one shield."""
 
 import re
 import time
@@ -14,12 +14,12 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig
 
 from cleann_backend.errors import CleannError, InputError
 from cleann_backend.shield import load_blueprint
-from cleann_backend.triton import generations, stored
-from cleann_backend.triton.build import Build, build, digest
-from cleann_backend.triton.control import Control
+from cleann_backend.triton.client import Control
+from cleann_backend.triton.contract import generations, stored
+from cleann_backend.triton.contract.facts import Facts
 from cleann_backend.triton.deployment import Deployment
-from cleann_backend.triton.facts import Facts
-from cleann_backend.triton.workspace import workspace
+from cleann_backend.triton.repository.build import Build, build, digest
+from cleann_backend.triton.repository.workspace import workspace
 
 GRACE_SECONDS = 300
 """By this long after a switch, every polling server is taken to have followed it."""

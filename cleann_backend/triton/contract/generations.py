@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cleann_backend.triton.stored import MANIFEST, VERSION
+from cleann_backend.triton.contract.stored import MANIFEST, VERSION
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from google.protobuf import text_format
 from tritonclient.grpc.model_config_pb2 import ModelConfig
 
 from cleann_backend.stages import Blueprint
-from cleann_backend.triton import stored
-from cleann_backend.triton.configs import Configs
+from cleann_backend.triton.contract import stored
+from cleann_backend.triton.repository.configs import Configs
 
 
 @dataclass(frozen=True)

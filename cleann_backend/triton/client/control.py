@@ -1,0 +1,95 @@
+"""Walk a running server through a switch, in explicit mode or in poll mode."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cleann_backend.errors import CleannError
+from cleann_backend.triton.client.connection import Address, without_traceback
+from cleann_backend.triton.contract.facts import Facts
+
+_QUIET_SECONDS = 2
+_NOT_EXPLICIT = "is not allowed if polling is enabled"
+"""Triton's answer to a load or unload, in poll mode and with no model control alike."""
+
+
+class Control:
+    """The server at `grpc://HOST:PORT`. `headers` open the protocols that it restricts."""
+
+    def __init__(
+        self, url: str, *, headers: Mapping[str, str] | None = None, timeout: float = 300
+    ) -> None:
+        self._address = Address.parse(url, with_model=False)
+        self._client, self._timeout = self._address.connect(), timeout
+        self._options: dict[str, Any] = {"headers": headers, "client_timeout": timeout}
+
+    def check(self) -> None:
+        """Raise if the server cannot be reached, or keeps us from its repository."""
+        self._index()
+
+    def load(self, models: Sequence[str], generation: str | None = None) -> None:
+        """Return once each model is ready, and serves `generation` if one is given."""
+        deadline = time.monotonic() + self._timeout
+        for model in models:
+            self._ask(self._client.load_model, model)
+        unblemished = set()  # Triton goes on showing the failure of an earlier attempt.
+        while waiting := self._waiting(models, generation):
+            late = time.monotonic() > deadline
+            for model, failure in waiting.items():
+                if not failure:
+                    unblemished.add(model)
+                elif late or model in unblemished:
+                    raise CleannError(f"Triton cannot load {model}: {failure}")
+            if late:
+                raise CleannError(
+                    f"Triton at {self._address.server} has not loaded {next(iter(waiting))} after "
+                    f"{self._timeout:g} seconds. It needs this repository, and "
+                    "--model-control-mode explicit or poll; its log may say more."
+                )
+            time.sleep(0.2)
+
+    def drain(self, models: Sequence[str]) -> None:
+        """Wait until requests that began before a switch have stopped reaching `models`."""
+        deadline = time.monotonic() + self._timeout
+        before: dict[str, int] = {}
+        while (now := self._last_requests(models)) != before and time.monotonic() < deadline:
+            before = now
+            time.sleep(_QUIET_SECONDS)
+
+    def unload(self, model: str) -> None:
+        self._ask(self._client.unload_model, model)
+
+    def _ask(self, action: Any, model: str) -> None:
+        """A polling server cannot be asked: it follows the repository by itself."""
+        try:
+            with self._address.explained():
+                action(model, **self._options)
+        except CleannError as error:
+            if _NOT_EXPLICIT not in str(error):
+                raise
+
+    def _waiting(self, models: Sequence[str], generation: str | None) -> dict[str, str]:
+        """From each model that is not yet serving to why its load failed, if it did."""
+        waiting = dict.fromkeys(models, "")
+        for entry in self._index():
+            if entry.name not in waiting:
+                continue
+            if entry.state == "UNAVAILABLE" and entry.reason != "unloaded":
+                waiting[entry.name] = without_traceback(entry.reason)
+            elif entry.state == "READY" and generation in (None, self._generation(entry.name)):
+                del waiting[entry.name]
+        return waiting
+
+    def _index(self) -> Sequence[Any]:
+        with self._address.explained():
+            return self._client.get_model_repository_index(**self._options).models
+
+    def _generation(self, model: str) -> str | None:
+        with self._address.explained():
+            facts = Facts.of(self._client.get_model_config(model, **self._options).config)
+        return facts.generation if facts else None
+
+    def _last_requests(self, models: Sequence[str]) -> dict[str, int]:
+        with self._address.explained():
+            statistics = self._client.get_inference_statistics(**self._options).model_stats
+        return {each.name: each.last_inference for each in statistics if each.name in models}

@@ -1,0 +1,1 @@
+"""What the writer of a repository, its models and their clients agree on."""
