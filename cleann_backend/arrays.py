@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, SerializerFunctionWrapHandler, model_serializer
 
 Array: TypeAlias = NDArray[Any]
 Arrays: TypeAlias = Mapping[str, Array]
@@ -22,3 +22,14 @@ class TensorSpec(Record):
     name: str
     dtype: str
     shape: tuple[int, ...]
+    unflattened: tuple[int, int, int] | None = None
+    """For an image that comes as one row of values, its axes."""
+
+    @property
+    def image_axes(self) -> tuple[int, ...]:
+        """An image's three axes, in their order. One with no channel axis is grey."""
+        return self.unflattened or (1, *self.shape)[-3:]
+
+    @model_serializer(mode="wrap")
+    def _without_blanks(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if value is not None}

@@ -53,10 +53,11 @@ def _one_input(image: Array, preprocess: Preprocess, spec: TensorSpec, layout: L
         raise InputError(
             f"uint8 images are pixels, shaped [N, H, W, C], but one has shape {list(image.shape)}"
         )
-    first, second, third = spec.shape
+    first, second, third = spec.image_axes
     shape = (first, second, third) if layout == "NCHW" else (third, first, second)
     values = _normalise(conform(pixels, preprocess, shape), preprocess, np.dtype(spec.dtype))
-    return values.transpose(2, 0, 1) if layout == "NCHW" else values
+    values = values.transpose(2, 0, 1) if layout == "NCHW" else values
+    return values.ravel() if spec.unflattened else values.reshape(values.shape[-len(spec.shape) :])
 
 
 def _normalise(pixels: Array, preprocess: Preprocess, dtype: np.dtype) -> Array:

@@ -112,11 +112,12 @@ def _stack_shape(shape: Shape, dtype: np.dtype) -> Shape:
     if len(shape) == 3 and dtype == np.uint8:
         # No image is four pixels wide, so a short last axis is the channels of a single image.
         shape = (1, *shape) if shape[-1] <= 4 else (*shape, 1)
-    if len(shape) != 4 or shape[0] < 0 or min(shape[1:]) < 1:
+    axes = (4,) if dtype == np.uint8 else (2, 3, 4)
+    if len(shape) not in axes or shape[0] < 0 or min(shape[1:]) < 1:
         raise InputError(
             f"it has shape {list(shape)}: expected uint8 [N, H, W, C], "
-            "or floats with the four axes of the victim's input"
+            "or floats with the axes of the victim's input"
         )
-    if math.prod(sorted(shape[1:])[1:]) > MAX_PIXELS:
+    if math.prod(sorted(shape[1:])[-2:]) > MAX_PIXELS:
         raise InputError(f"its images have more than the limit of {MAX_PIXELS:,} pixels")
     return shape

@@ -48,7 +48,8 @@ class Painter:
         }
 
     def pixels(self, tensor: Array) -> Array:
-        return with_channels(to_pixels(tensor[None], self.preprocess, self.victim.layout)[0], 3)
+        batch = tensor.reshape(1, *self.victim.input.image_axes)
+        return with_channels(to_pixels(batch, self.preprocess, self.victim.layout)[0], 3)
 
     def _heat(self, heat: Array) -> Array:
         """One scale for every image: black is 0, and orange starts at the threshold."""

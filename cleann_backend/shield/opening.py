@@ -11,6 +11,8 @@ from cleann_backend.victim import Victim, load_victim, split
 from cleann_backend.victim.taps import with_taps
 
 SAMPLES, LOOKED_AT = 4, 32
+WIDEST_DENOISED = 32_768
+"""The paper's denoising cannot act on pooled features, so it is worth a slower fit."""
 
 
 def open_victim(source: Any, images: Images, config: FitConfig, trust: bool) -> Victim:
@@ -19,12 +21,13 @@ def open_victim(source: Any, images: Images, config: FitConfig, trust: bool) -> 
     first = to_input(images[:1], config.preprocess, graph.input, graph.layout)
     sized = graph.input.model_copy(update={"shape": first.shape[1:]})
     samples = to_input(images[:SAMPLES], config.preprocess, sized, graph.layout)
-    victim = split(graph, samples, config.victim)
-    return victim if config.paper else with_taps(victim, samples)
+    if config.paper:
+        return split(graph, samples, config.victim, WIDEST_DENOISED)
+    return with_taps(split(graph, samples, config.victim), samples)
 
 
-def _example_shape(images: Images, config: FitConfig) -> tuple[int, int, int] | None:
-    """Channels, height and width, which a PyTorch victim does not state for itself."""
+def _example_shape(images: Images, config: FitConfig) -> tuple[int, ...] | None:
+    """Channels, height and width, which a PyTorch victim or a flat input does not state."""
     some = [np.asarray(images[index]) for index in range(LOOKED_AT)]
     first, preprocess = some[0], config.preprocess
     if first.dtype == np.uint8 and first.ndim in (2, 3):
@@ -40,4 +43,4 @@ def _example_shape(images: Images, config: FitConfig) -> tuple[int, int, int] | 
         first = to_input(images[:1], preprocess, free, "NCHW")[0]
     elif first.ndim == 3 and config.victim.layout == "NHWC":
         first = first.transpose(2, 0, 1)
-    return (first.shape[0], first.shape[1], first.shape[2]) if first.ndim == 3 else None
+    return first.shape if 1 <= first.ndim <= 3 else None

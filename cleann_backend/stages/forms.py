@@ -1,5 +1,7 @@
 """Between the victim's own tensors and the forms that the analysis works on."""
 
+import math
+
 import numpy as np
 
 from cleann_backend.analysis.compiled import compiled
@@ -9,6 +11,8 @@ from cleann_backend.limits import MAX_BATCH
 from cleann_backend.victim.spec import VictimSpec
 
 LEAST_PROBABILITY = np.float32(1e-37)
+LEAST_DOUBT = np.float32(2**-25)
+"""Half the gap between 1 and the float32 below it."""
 LOWEST_LOGIT = np.float32(-1e4)
 
 
@@ -31,6 +35,7 @@ def check_input(batch: Array, spec: VictimSpec) -> None:
 
 def to_planes(batch: Array, spec: VictimSpec) -> Array:
     """float32 [n, channels, height, width], on the victim's own scale."""
+    batch = batch.reshape(len(batch), *spec.input.image_axes)
     planes = batch if spec.layout == "NCHW" else batch.transpose(0, 3, 1, 2)
     return np.ascontiguousarray(planes, dtype=np.float32)
 
@@ -40,7 +45,9 @@ def from_planes(planes: Array, spec: VictimSpec) -> Array:
     if np.issubdtype(spec.input.dtype, np.integer):
         bounds = np.iinfo(spec.input.dtype)
         batch = np.clip(np.rint(batch), bounds.min, bounds.max)
-    return np.ascontiguousarray(batch, dtype=spec.input.dtype)
+    return np.ascontiguousarray(batch, dtype=spec.input.dtype).reshape(
+        len(batch), *spec.input.shape
+    )
 
 
 def to_rows(tensor: Array) -> Array:
@@ -49,12 +56,18 @@ def to_rows(tensor: Array) -> Array:
 
 def to_features(features: Array, spec: VictimSpec) -> Array:
     """The front half's output, as the rows that the feature scores read."""
-    return to_rows(features)
+    return np.ascontiguousarray(features[:, : spec.tapped])
+
+
+def from_features(rows: Array, features: Array, spec: VictimSpec) -> Array:
+    """The back half's input, with `rows` in place of those that `to_features` took."""
+    return rows if spec.tapped is None else np.hstack([rows, features[:, spec.tapped :]])
 
 
 def to_labels(output: Array, spec: VictimSpec) -> Array:
     """int64 [n]: the class that each of the victim's outputs names."""
-    return to_rows(output).argmax(axis=1)
+    scores = to_rows(output)
+    return (to_logits(output, spec) if scores.shape[1] == 1 else scores).argmax(axis=1)
 
 
 def to_logits(output: Array, spec: VictimSpec) -> Array:
@@ -62,6 +75,10 @@ def to_logits(output: Array, spec: VictimSpec) -> Array:
     logits = to_rows(output).astype(np.float32, copy=False)
     if spec.probabilities:
         logits = np.log(np.maximum(logits, LEAST_PROBABILITY))
+    elif spec.sigmoids:
+        logits = np.log(np.maximum(logits, LEAST_PROBABILITY) / np.maximum(1 - logits, LEAST_DOUBT))
+    if logits.shape[1] == 1:
+        logits = np.hstack([np.zeros_like(logits), logits])
     return _from_peak(logits)
 
 
@@ -76,7 +93,10 @@ def _from_peak(logits: Array) -> Array:
 
 def from_logits(logits: Array, spec: VictimSpec) -> Array:
     """The victim's kind of output, for one input's logits, which peak at 0."""
-    if spec.probabilities:
+    single = math.prod(spec.output.shape) == 1
+    if spec.probabilities or spec.sigmoids:
         odds = np.exp(logits)
-        logits = odds / odds.sum()
-    return logits.astype(spec.output.dtype).reshape(spec.output.shape)
+        scores = (odds / odds.sum())[1 if single else 0 :]
+    else:
+        scores = np.diff(logits) if single else logits
+    return scores.astype(spec.output.dtype).reshape(spec.output.shape)

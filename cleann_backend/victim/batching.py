@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 from onnx import ModelProto, NodeProto, helper, numpy_helper
 
 from cleann_backend.arrays import Array
@@ -16,7 +17,13 @@ from cleann_backend.victim.graphs import (
     unused_name,
     with_input_shape,
 )
+from cleann_backend.victim.operators import SCALED_BY_THE_BATCH
 from cleann_backend.victim.session import Session
+
+
+def filled(probe: Array, rows: int) -> Array:
+    """A batch of just this many rows."""
+    return probe[np.arange(rows) % len(probe)]
 
 
 def free_batch(model: ModelProto, probe: Array, expected: Array) -> ModelProto:
@@ -24,9 +31,8 @@ def free_batch(model: ModelProto, probe: Array, expected: Array) -> ModelProto:
 
     Failing that, the model as it is, which a `Session` runs in steps: slower, but as right.
     """
-    # This operator takes its scale from the whole batch, so one request would sway another.
-    if any(node.op_type == "DynamicQuantizeLinear" for node in model.graph.node):
-        return model
+    if any(node.op_type in SCALED_BY_THE_BATCH for node in model.graph.node):
+        return model  # Or one request would sway another.
     for candidate in _candidates(model):
         try:
             session = Session(candidate.SerializeToString(), threads=1)

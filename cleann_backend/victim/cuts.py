@@ -1,40 +1,33 @@
-"""Find the tensors at which a graph can be cut in two, and choose one."""
+"""Find the tensors at which a graph can be cut in two."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from onnx import ModelProto, NodeProto, TensorProto, helper
+from onnx import ModelProto, NodeProto, ValueInfoProto, helper
 
 from cleann_backend.arrays import Array
-from cleann_backend.errors import InputError
 from cleann_backend.victim.graphs import (
     carriers,
-    dtype_name,
     exposing,
     needed_nodes,
     reads,
-    tensor_types,
+    skeleton,
     unused_name,
 )
-from cleann_backend.victim.session import Session
+from cleann_backend.victim.session import Session, output_types
 
-_FLOATS = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE)
-_LINEAR = (
-    "Gemm",
-    "MatMul",
-    "Conv",
-    "Einsum",
-    "MatMulInteger",
-    "ConvInteger",
-    "QLinearMatMul",
-    "QLinearConv",
-)
-_MOST_LISTED = 20
+_NUMBERS = {
+    "tensor(float)": "float32",
+    "tensor(float16)": "float16",
+    "tensor(double)": "float64",
+    "tensor(int8)": "int8",
+    "tensor(uint8)": "uint8",
+}
 
 
 @dataclass(frozen=True)
 class CutPoint:
-    """A float tensor, the operator that makes it, and its shape without the batch axis."""
+    """A float or quantised tensor, the operator that makes it, and its shape for one input."""
 
     name: str
     op_type: str
@@ -43,12 +36,17 @@ class CutPoint:
 
 
 def cut_points(model: ModelProto, sample: Array) -> list[CutPoint]:
-    """The inner float tensors that nothing bypasses on the way to the first output, in order.
+    """The inner tensors that nothing bypasses on the way to the first output, in order.
 
-    `sample` is a batch of one input or more. A tensor counts only if its first axis is the batch.
+    `sample` is a batch of one input or more.
     """
-    types = tensor_types(model)
-    makers = {name: op for name, op in _bottlenecks(model).items() if types.get(name) in _FLOATS}
+    return measured(model, _bottlenecks(model), sample)
+
+
+def measured(model: ModelProto, makers: dict[str, str], sample: Array) -> list[CutPoint]:
+    """Those of the named tensors that hold numbers, and whose first axis is the batch."""
+    types = _types(model, list(makers)) if makers else {}
+    makers = {name: op for name, op in makers.items() if types[name] in _NUMBERS}
     if not makers:
         return []
     # Asking for shapes alone lets each tensor be freed as soon as it is used.
@@ -59,8 +57,8 @@ def cut_points(model: ModelProto, sample: Array) -> list[CutPoint]:
     for index, (name, op_type) in enumerate(makers.items()):
         shapes = {size: tuple(values[index].tolist()) for size, values in runs.items()}
         shape = shapes[min(shapes)][1:]
-        if all(whole == (size, *shape) for size, whole in shapes.items()):
-            points.append(CutPoint(name, op_type, shape, dtype_name(types[name])))
+        if 0 not in shape and all(whole == (size, *shape) for size, whole in shapes.items()):
+            points.append(CutPoint(name, op_type, shape, _NUMBERS[types[name]]))
     return points
 
 
@@ -73,31 +71,7 @@ def values_by_batch_size(
     return {size: session(np.repeat(sample[:1], size, axis=0)) for size in sizes}
 
 
-def choose_cut(model: ModelProto, sample: Array, name: str | None) -> CutPoint:
-    """The named cut point, or else the last before the final linear layer."""
-    points = cut_points(model, sample)
-    allowed = {name} if name is not None else _made_before_classifier(model)
-    for point in reversed(points):
-        if point.name in allowed:
-            return point
-    problem = (
-        "the victim has no place to split before a final linear layer"
-        if name is None
-        else f"the victim cannot be split at {name!r}"
-    )
-    raise InputError(f"{problem}; {_describe(points)}")
-
-
-def _describe(points: list[CutPoint]) -> str:
-    if not points:
-        return "something bypasses each of its float tensors, so it can be split nowhere"
-    lines = [f"  {p.name}  ({p.op_type}, {list(p.shape)})" for p in points[-_MOST_LISTED:]]
-    if len(points) > _MOST_LISTED:
-        lines.insert(0, f"  ({len(points) - _MOST_LISTED} earlier tensors)")
-    return "\n".join(["set victim.split_at to one of these tensors:", *lines])
-
-
-def _data_path(model: ModelProto) -> list[NodeProto]:
+def data_path(model: ModelProto) -> list[NodeProto]:
     """The nodes that carry the input's values, not just its shape, to the first output."""
     graph = model.graph
     carrying = carriers(graph.node, graph.input[0].name)
@@ -105,15 +79,16 @@ def _data_path(model: ModelProto) -> list[NodeProto]:
     return needed_nodes(path, [graph.output[0].name])
 
 
-def _made_before_classifier(model: ModelProto) -> set[str]:
-    path = _data_path(model)
-    last = max((step for step, node in enumerate(path) if node.op_type in _LINEAR), default=0)
-    return {name for node in path[:last] for name in node.output}
+def _types(model: ModelProto, names: list[str]) -> dict[str, str]:
+    """From ONNX Runtime, as onnx's own inference stops at the first operator it does not know."""
+    light = skeleton(model)
+    light.graph.output.extend(ValueInfoProto(name=name) for name in names)
+    return output_types(light.SerializeToString())
 
 
 def _bottlenecks(model: ModelProto) -> dict[str, str]:
     """Each tensor that is at some moment the only one still to be read, and its operator."""
-    path = _data_path(model)
+    path = data_path(model)
     last_read = {name: step for step, node in enumerate(path) for name in reads(node)}
     live = {model.graph.input[0].name}
     found = {}

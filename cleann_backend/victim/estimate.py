@@ -32,9 +32,10 @@ def is_plainly_cheap(model: ModelProto) -> bool:
     types[graph.input[0].name] = graph.input[0].type
     values = work = 0
     for node in graph.node:
-        if node.op_type not in _ONE_PASS | _SUMS or any(
-            n not in known for n in sizing_inputs(node)
-        ):
+        common = node.op_type in _ONE_PASS | _SUMS and not node.domain
+        if not (common and defs.has(node.op_type, model.opset_import[0].version)):
+            return False
+        if any(name not in known for name in sizing_inputs(node)):
             return False
         read = _whole_shapes([name for name in node.input if name], types)
         if read is None:

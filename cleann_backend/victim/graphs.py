@@ -14,7 +14,6 @@ from onnx import (
     ValueInfoProto,
     helper,
     numpy_helper,
-    shape_inference,
 )
 
 SHAPE_READERS = frozenset({"Shape", "Size"})
@@ -150,10 +149,13 @@ def small_weights(model: ModelProto) -> dict[str, TensorProto]:
     return {t.name: t for t in model.graph.initializer if math.prod(t.dims) <= _SHAPE_SIZED}
 
 
-def tensor_types(model: ModelProto) -> dict[str, int]:
-    """The element type of each inner tensor."""
-    inferred = shape_inference.infer_shapes(skeleton(model)).graph
-    return {value.name: value.type.tensor_type.elem_type for value in inferred.value_info}
+def rename(model: ModelProto, old: str, new: str) -> None:
+    """In every node. What the graph declares as its input and outputs is left as it is."""
+    for node in all_nodes(model.graph):
+        for names in node.input, node.output:
+            names[:] = [new if name == old else name for name in names]
+        for value in (value for graph in subgraphs(node) for value in graph.output):
+            value.name = new if value.name == old else value.name
 
 
 def unused_name(model: ModelProto, stem: str) -> str:

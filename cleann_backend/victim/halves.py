@@ -6,6 +6,7 @@ from cleann_backend.errors import InputError
 from cleann_backend.victim.estimate import is_plainly_cheap
 from cleann_backend.victim.files import parse, refuse_side_files
 from cleann_backend.victim.graphs import declared_shape, with_input_shape
+from cleann_backend.victim.operators import EXTRAS
 from cleann_backend.victim.rules import check_fixed_work, check_operators
 from cleann_backend.victim.sandbox import run_trial, smallest_batch
 from cleann_backend.victim.validity import INPUT_TYPES, check_valid, malformed_as_input_error
@@ -31,8 +32,11 @@ def _check_form(model: ModelProto) -> None:
     graph = model.graph
     if model.functions or len(graph.input) != 1 or not graph.output:
         raise InputError("half of a victim must have one input, an output and no functions")
-    if [opset.domain for opset in model.opset_import] != [""]:
-        raise InputError("half of a victim must import the standard opset and no other")
+    domains = [opset.domain for opset in model.opset_import]
+    if domains[:1] != [""] or len(domains) != len(EXTRAS.keys() & domains):
+        raise InputError(
+            "half of a victim must import the standard opset first, and no strange one"
+        )
     shape = declared_shape(graph.input[0])
     if (
         len(shape) < 2

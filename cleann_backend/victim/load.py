@@ -1,32 +1,32 @@
 """Turn whatever the user has into a checked ONNX graph that takes images."""
 
+import hashlib
 import os
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from onnx import ModelProto, TensorProto
+from onnx import ModelProto
 
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.victim.files import check_size, read_onnx, refuse_side_files
-from cleann_backend.victim.graphs import declared_shape, dtype_name, with_input_shape
+from cleann_backend.victim.graphs import declared_shape, with_input_shape
+from cleann_backend.victim.inputs import check_input, image_input, with_batch_axis
 from cleann_backend.victim.pytorch_files import pytorch_format
 from cleann_backend.victim.rules import check_fixed_work
 from cleann_backend.victim.sandbox import run_trial
 from cleann_backend.victim.spec import Layout, VictimOptions, channels_first
 from cleann_backend.victim.tidy import tidy
-from cleann_backend.victim.validity import INPUT_TYPES, check_valid, malformed_as_input_error
+from cleann_backend.victim.validity import check_valid, malformed_as_input_error
 
 if TYPE_CHECKING:
     import torch
 
 VictimSource: TypeAlias = "str | os.PathLike[str] | ModelProto | torch.nn.Module"
 Original: TypeAlias = Callable[[Array], list[Array]]
-
-_CHANNELS = (1, 3)
 
 
 @dataclass(frozen=True)
@@ -38,42 +38,67 @@ class VictimGraph:
     layout: Layout
     original: Original | None = None
     """Runs the PyTorch model that the graph was converted from."""
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The class names that came with the victim, by output."""
+    notes: tuple[str, ...] = ()
+    sha256: str | None = None
+    """Of the file, if it came from one."""
 
     @property
     def image_shape(self) -> tuple[int, int, int]:
         """Channels, height and width, whatever the layout."""
-        return channels_first(self.input.shape, self.layout)
+        return channels_first(self.input.image_axes, self.layout)
 
 
 def load_victim(
     source: VictimSource,
     options: VictimOptions | None = None,
     trust: bool = False,
-    example_shape: tuple[int, int, int] | None = None,
+    example_shape: tuple[int, ...] | None = None,
 ) -> VictimGraph:
-    """Read and check an ONNX file or model, a PyTorch module or, given `trust`, a PyTorch file.
+    """Read and check a victim: an ONNX file or model, a Triton model's folder, a PyTorch module
+    or, given `trust`, a PyTorch file.
 
-    A module or a TorchScript file declares no input, so it needs `example_shape`, as (C, H, W).
+    `example_shape` is the images' own, as (C, H, W). A module or a TorchScript file, which
+    declares no input, needs it; a flat input is unflattened by it.
     """
-    layout = options.layout if options else None
-    if example_shape and layout == "NHWC":
-        example_shape = (*example_shape[1:], example_shape[0])
-    model, original = _read(source, trust, example_shape)
+    options = options or VictimOptions()
+    folder = None
+    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+        # No other victim needs Triton's client.
+        from cleann_backend.victim import model_folder, served
+
+        folder = model_folder.read_model_folder(Path(source))
+        source = folder.model_file()
+    layout = options.layout or (served.layout_of(folder) if folder else None)
+    model, original = _read(source, trust, _in_layout(example_shape, layout))
     with malformed_as_input_error():
-        model = tidy(model)
-        spec = _image_input(model)
-        model = with_input_shape(model, (declared_shape(model.graph.input[0])[0], *spec.shape))
+        model, labels = tidy(model)
+        check_input(model)
+        notes = [f"The victim's map {name!r} is served as a tensor." for name in labels]
+        notes += with_batch_axis(model)
+        if folder:
+            served.narrow(model, folder, options.output)
+            labels |= folder.labels()
+            notes.append(f"The victim is version {folder.version} of the model {folder.name!r}.")
+        model = with_input_shape(model, declared_shape(model.graph.input[0]))
         check_valid(model)
         check_fixed_work(model)
-        graph = VictimGraph(model, spec, layout or _guess_layout(model, spec.shape), original)
-    if graph.image_shape[0] not in (*_CHANNELS, -1):
-        raise InputError(
-            f"the victim's input of {list(spec.shape)}, read as {graph.layout}, has "
-            f"{graph.image_shape[0]} channels, and a shield takes images of 1 or 3"
-        )
+        spec, layout, guesses = image_input(model, layout, example_shape)
     if -1 not in spec.shape:  # Otherwise the trial waits until images have fixed the size.
         run_trial(model)
-    return graph
+    return VictimGraph(model, spec, layout, original, labels, (*notes, *guesses), _sha256(source))
+
+
+def _sha256(source: VictimSource) -> str | None:
+    if not isinstance(source, str | os.PathLike):
+        return None
+    with Path(source).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _in_layout(shape: tuple[int, ...] | None, layout: Layout | None) -> tuple[int, ...] | None:
+    return (*shape[1:], shape[0]) if shape and len(shape) == 3 and layout == "NHWC" else shape
 
 
 def _read(
@@ -116,38 +141,3 @@ def _read_file(
     except ImportError as error:
         raise InputError(f"{path} needs PyTorch: install cleann-backend[torch]") from error
     return convert_file(path, kind, shape)
-
-
-def _image_input(model: ModelProto) -> TensorSpec:
-    if len(model.graph.input) != 1:
-        names = [value.name for value in model.graph.input]
-        raise InputError(
-            f"the victim must take images and nothing else, but its inputs are {names}"
-        )
-    value = model.graph.input[0]
-    shape, element_type = declared_shape(value), value.type.tensor_type.elem_type
-    if element_type not in INPUT_TYPES:
-        kind = TensorProto.DataType.Name(element_type).lower()
-        raise InputError(
-            f"the victim's input {value.name!r} is {kind}, "
-            f"and must be one of {', '.join(map(dtype_name, INPUT_TYPES))}"
-        )
-    if len(shape) != 4:
-        raise InputError(
-            f"the victim's input {value.name!r} has shape {list(shape)}, "
-            "and must be a batch of images: [N, C, H, W] or [N, H, W, C]"
-        )
-    return TensorSpec(name=value.name, dtype=dtype_name(element_type), shape=shape[1:])
-
-
-def _guess_layout(model: ModelProto, shape: tuple[int, ...]) -> Layout:
-    first, last = shape[0] in _CHANNELS, shape[-1] in _CHANNELS
-    if first != last:
-        return "NCHW" if first else "NHWC"
-    # ONNX convolves channels first, so a channels-last victim transposes before it does.
-    for node in model.graph.node:
-        if node.op_type == "Conv":
-            break
-        if node.op_type == "Transpose" and any(a.ints == [0, 3, 1, 2] for a in node.attribute):
-            return "NHWC"
-    return "NCHW"

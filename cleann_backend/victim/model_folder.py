@@ -39,6 +39,11 @@ class ModelFolder:
         for file in (folder / name for name in names):
             if file.exists():
                 return file / _ONNX if file.is_dir() else file  # With side files, it is a folder.
+        if any(key.startswith("cleann_") for key in self.config.parameters):
+            # A shield that took a model's place leaves the file, but cannot keep its name.
+            if len(left := list(folder.glob("*.onnx"))) == 1:
+                return left[0]
+            raise InputError(f"{self.path} is already a shield: give the model that it guards")
         served_by = self.config.backend or self.config.platform
         raise InputError(
             f"{folder} has no {' or '.join(names)}"

@@ -1,24 +1,91 @@
 """Pick out a victim's class scores from its outputs."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
-from onnx import ModelProto
+from onnx import ModelProto, ValueInfoProto, helper
 
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
-from cleann_backend.victim.graphs import carriers
+from cleann_backend.victim.batching import filled
+from cleann_backend.victim.graphs import (
+    assemble,
+    carriers,
+    constant,
+    declared_shape,
+    needed_nodes,
+    rename,
+    unused_name,
+)
+from cleann_backend.victim.operators import LINEAR
+from cleann_backend.victim.session import Session
+
+_MOST_COMPARED = 16
+"""Each pair of outputs takes a walk through the graph."""
 
 
-def choose_output(model: ModelProto, results: Arrays, rows: int, name: str | None) -> str:
-    """The named output, or else the one set of scores that no other is computed from.
+def keep_scores(
+    model: ModelProto, probe: Array, name: str | None, labelled: Sequence[str]
+) -> tuple[ModelProto, str | None]:
+    """The model with its class scores as the only output, and a note if they took some finding.
 
-    `results` holds each output for a batch of `rows`.
+    `labelled` are the outputs that came with class names.
     """
-    scores = [key for key, value in results.items() if _holds_scores(value, rows)]
-    final = [key for key in scores if len(carriers(model.graph.node, key) & set(scores)) == 1]
-    if name in scores or (name is None and len(final) == 1):
-        return name or final[0]
-    if not scores:
-        problem = "no output of the victim is float scores for two classes or more, [N, classes]"
+    rows = declared_shape(model.graph.input[0])[0]
+    results = _results(model, filled(probe, rows))
+    note = None
+    if not any(map(_is_float, results.values())) and (ranked := _ranked(model)):
+        note = f"The victim gives only a label, so the shield gives its scores, {ranked[-1]!r}."
+        model = _with_outputs(model, ranked[-1:])
+        results = _results(model, filled(probe, rows))
+    name = _choose(model, results, rows, name, labelled)
+    if results[name].shape[:1] != (rows,):
+        note = f"The victim's {name!r} has no batch axis for one image. The shield's has one."
+        model = _with_batch_axis(model, name, results[name].shape)
+    return _with_outputs(model, [name]), note
+
+
+def _results(model: ModelProto, batch: Array) -> Arrays:
+    names = [value.name for value in model.graph.output]
+    return dict(zip(names, Session(model.SerializeToString(), threads=1)(batch), strict=True))
+
+
+def _with_outputs(model: ModelProto, names: Sequence[str]) -> ModelProto:
+    outputs = [ValueInfoProto(name=name) for name in names]
+    return assemble(model, model.graph.node, model.graph.input[0], outputs)
+
+
+def _ranked(model: ModelProto) -> list[str]:
+    return [node.input[0] for node in model.graph.node if node.op_type in ("ArgMax", "TopK")]
+
+
+def _with_batch_axis(model: ModelProto, name: str, shape: tuple[int, ...]) -> ModelProto:
+    stem = unused_name(model, f"{name}/")
+    rename(model, name, stem + "bare")
+    restore = helper.make_node("Reshape", [stem + "bare", stem + "shape"], [name])
+    model.graph.node.extend([constant(stem + "shape", [1, *shape]), restore])
+    return model
+
+
+def _choose(
+    model: ModelProto, results: Arrays, rows: int, name: str | None, labelled: Sequence[str]
+) -> str:
+    """The named output, or else the scores that are left when each sign has had its say."""
+    widths = {key: value.size // rows for key, value in results.items() if _is_scores(value, rows)}
+    signs: list[Callable[[str], bool]] = [
+        lambda key: results[key].shape[:1] == (rows,),
+        lambda key: not any(_sums_up(model, key, other, widths) for other in left),
+        lambda key: not any(_leads_to(model, key, other) for other in left if other != key),
+        lambda key: widths[key] > 1,
+        lambda key: key in labelled,
+    ]
+    left = list(widths)
+    for sign in signs if len(left) <= _MOST_COMPARED else signs[-1:]:
+        left = list(filter(sign, left)) or left
+    if name in widths or (name is None and len(left) == 1):
+        return name or left[0]
+    if not widths:
+        problem = "no output of the victim is float class scores, [N, classes]"
     elif name is None:
         problem = "several outputs of the victim could be its class scores: set victim.output"
     else:
@@ -27,20 +94,32 @@ def choose_output(model: ModelProto, results: Arrays, rows: int, name: str | Non
     raise InputError(f"{problem}; for a batch of {rows}, {listed}")
 
 
-def are_probabilities(scores: Array) -> bool:
-    totals = scores.reshape(len(scores), -1).sum(axis=1, dtype=np.float64)
-    return bool(scores.min() >= 0 and np.allclose(totals, 1, atol=1e-2))
+def _sums_up(model: ModelProto, name: str, other: str, widths: dict[str, int]) -> bool:
+    """As a confidence or the top five do."""
+    plain = (node for node in model.graph.node if node.op_type not in LINEAR)
+    return widths[name] < widths[other] and name in carriers(plain, other)
 
 
-def _holds_scores(value: Array, rows: int) -> bool:
-    """Axes of length one do no harm: a convolutional head gives [N, classes, 1, 1]."""
-    return (
-        isinstance(value, np.ndarray)
-        and value.dtype.kind == "f"
-        and value.shape[:1] == (rows,)
-        and value.size > 0
-        and sum(size > 1 for size in value.shape[1:]) == 1
+def _leads_to(model: ModelProto, name: str, other: str) -> bool:
+    """As logits do to probabilities, and an embedding to the classifier that follows it."""
+    early, late = (
+        {node.output[0] for node in needed_nodes(model.graph.node, [key]) if node.op_type in LINEAR}
+        for key in (name, other)
     )
+    return early < late or other in carriers(model.graph.node, name)
+
+
+def _is_float(value: Array) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f"
+
+
+def _is_scores(value: Array, rows: int) -> bool:
+    """Axes of length one do no harm: a convolutional head gives [N, classes, 1, 1]."""
+    if not _is_float(value) or value.size == 0:
+        return False
+    if value.shape[:1] != (rows,):
+        return rows == 1 and value.ndim <= 1  # A bare `squeeze()` takes the batch axis too.
+    return sum(size > 1 for size in value.shape[1:]) <= 1
 
 
 def _describe(value: Array) -> str:

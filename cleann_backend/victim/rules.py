@@ -7,13 +7,12 @@ huge tensor later.
 
 from collections.abc import Iterable
 
-from onnx import ModelProto, NodeProto, SparseTensorProto, defs
+from onnx import ModelProto, NodeProto, SparseTensorProto
 
 from cleann_backend import limits
 from cleann_backend.errors import InputError
 from cleann_backend.victim.graphs import SHAPE_READERS, all_nodes, parts, subgraphs
-
-STANDARD_DOMAINS = ("", "ai.onnx")
+from cleann_backend.victim.operators import is_extra, is_standard
 
 _LOOPS = ("Loop", "Scan", "SequenceMap")
 _RANDOM = ("Random", "Bernoulli", "Multinomial", "Dropout")
@@ -32,6 +31,8 @@ _FIRST_SIZING_INPUT = (
     dict.fromkeys(_SIZED_BY_EVERY_INPUT.split(), 0)
     | dict.fromkeys(_SIZED_BY_LATER_INPUTS.split(), 1)
     | {"MaxUnpool": 2, "SequenceInsert": 2}
+    # These trust their masks and group indices to lie in range.
+    | {"Attention": 3, "MultiHeadAttention": 4, "MatMulNBits": 4, "QAttention": 5}
 )
 """For each operator, the place from which its inputs' values decide how much work it does."""
 
@@ -43,14 +44,15 @@ def check_count(model: ModelProto) -> None:
 
 
 def check_operators(model: ModelProto) -> None:
-    """Standard operators only, so that no code runs from the file, and none that loops."""
+    """Known operators only, so that no code runs from the file, and none that loops."""
     check_count(model)
     for node in all_nodes(model):
-        if node.domain not in STANDARD_DOMAINS or not defs.has(node.op_type):
+        if not (is_standard(node) or is_extra(node)):
             name = f"{node.domain}.{node.op_type}" if node.domain else node.op_type
             raise InputError(
-                f"the victim uses {name!r}, which is not a standard ONNX operator: "
-                "export it without custom operators, and before any runtime optimises it"
+                f"the victim uses {name!r}, which is not a standard ONNX operator or one known "
+                "to be harmless: export it without custom operators, and give the file from "
+                "before a runtime optimised it for one machine"
             )
         if node.op_type in _LOOPS:
             raise InputError(
@@ -67,6 +69,8 @@ def check_fixed_work(model: ModelProto) -> None:
 
 
 def sizing_inputs(node: NodeProto) -> list[str]:
+    if node.op_type == "Attention" and is_standard(node):
+        return []
     first = _FIRST_SIZING_INPUT.get(node.op_type, len(node.input))
     return [name for name in node.input[first:] if name]
 

@@ -26,11 +26,7 @@ class Session:
             from cleann_backend.victim.files import parse, refuse_side_files
 
             refuse_side_files(parse(model))
-        chosen = _available(providers or [CPU])
-        try:
-            session = ort.InferenceSession(model, _options(threads), chosen, enable_fallback=0)
-        except Exception as error:  # ONNX Runtime's errors share no narrower base.
-            raise InputError(f"ONNX Runtime cannot load the victim: {error}") from error
+        session = _open(model, _options(threads), _available(providers or [CPU]))
         source = session.get_inputs()[0]
         self._input = source.name
         self._outputs = [output.name for output in session.get_outputs()]
@@ -58,6 +54,29 @@ class Session:
             for start in range(0, len(padded), step)
         ]
         return [np.concatenate(output)[: len(batch)] for output in zip(*parts, strict=True)]
+
+
+def output_types(model: bytes) -> dict[str, str]:
+    """Such as `tensor(float)`, by name. Nothing is run."""
+    options = _options(threads=1)
+    options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
+    return {output.name: output.type for output in _open(model, options, [CPU]).get_outputs()}
+
+
+def _open(model: bytes, options: ort.SessionOptions, providers: list[str]) -> ort.InferenceSession:
+    try:
+        session = ort.InferenceSession(model, options, providers, enable_fallback=0)
+    except Exception as error:  # ONNX Runtime's errors share no narrower base.
+        raise InputError(f"ONNX Runtime cannot load the victim: {error}") from error
+    # A provider that was compiled in counts as available, and is dropped if it cannot start.
+    for name in providers:
+        if name not in session.get_providers():
+            raise InputError(
+                f"ONNX Runtime could not start {name!r}, and would have run the victim on "
+                f"{session.get_providers()[0]!r}: install the driver and libraries that it needs, "
+                "or take it out of `providers`"
+            )
+    return session
 
 
 def _available(providers: Sequence[str]) -> list[str]:

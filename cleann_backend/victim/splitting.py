@@ -1,27 +1,45 @@
 """Split a victim before its classifier, and prove on real inputs that nothing changed."""
 
+from collections.abc import Iterable
+from contextlib import suppress
+
 import numpy as np
 from onnx import ModelProto
 
 from cleann_backend.arrays import Array, TensorSpec
-from cleann_backend.errors import InputError
+from cleann_backend.errors import CleannError, InputError
 from cleann_backend.victim.agreement import agree
-from cleann_backend.victim.batching import free_batch
-from cleann_backend.victim.cuts import choose_cut
-from cleann_backend.victim.graphs import assemble, declared_shape, with_input_shape
+from cleann_backend.victim.batching import filled, free_batch
+from cleann_backend.victim.graphs import declared_shape, with_input_shape
+from cleann_backend.victim.halves import check_half
 from cleann_backend.victim.load import VictimGraph
-from cleann_backend.victim.outputs import are_probabilities, choose_output
+from cleann_backend.victim.outputs import keep_scores
+from cleann_backend.victim.plans import Plan, plans
 from cleann_backend.victim.sandbox import run_trial
+from cleann_backend.victim.scores import activation_of, class_names
 from cleann_backend.victim.session import Session
 from cleann_backend.victim.spec import Victim, VictimOptions, VictimSpec
-from cleann_backend.victim.surgery import cut_in_two
+from cleann_backend.victim.surgery import Halves, cut_in_two, tap
 from cleann_backend.victim.validity import malformed_as_input_error
 
+WIDEST = 8192
+"""Features past this many are pooled: a fit's time and memory grow with their number."""
 _PROBE_SAMPLES = 4
+_LARGEST_FEATURE = 1e12
+"""The squares of larger ones, summed, may not fit in float32."""
+_UNSTEADY = (
+    "The victim's answer for an image changes from one run or batch to the next. "
+    "If it was exported in training mode, export it in evaluation mode and fit again."
+)
 
 
-def split(graph: VictimGraph, samples: Array, options: VictimOptions | None = None) -> Victim:
-    """Cut `graph` in two. `samples`, a few real inputs, also fix any size that it leaves free."""
+def split(
+    graph: VictimGraph, samples: Array, options: VictimOptions | None = None, widest: int = WIDEST
+) -> Victim:
+    """Cut `graph` in two. `samples`, a few real inputs, also fix any size that it leaves free.
+
+    A graph that cannot be cut is run whole in the front half, and the spec's notes say so.
+    """
     options = options or VictimOptions()
     probe = _probe(samples, graph.input)
     rows = max(declared_shape(graph.model.graph.input[0])[0], 1)
@@ -29,28 +47,55 @@ def split(graph: VictimGraph, samples: Array, options: VictimOptions | None = No
     if -1 in graph.input.shape:
         run_trial(model)
     with malformed_as_input_error():
-        model, expected = _keep_scores(model, probe, options.output)
+        model, taken = keep_scores(model, probe, options.output, list(graph.labels))
+        expected, steady = _answers(model, probe)
         output = _spec(model.graph.output[0].name, expected)
         _compare_with_original(graph, probe, output.name, expected)
+        activation, read = activation_of(model, expected, options.activation)
         model = free_batch(model, probe, expected)
-        cut = choose_cut(model, probe, options.split_at)
-        front, back, features_name = cut_in_two(model, cut, output, probe)
-    # In another order, which also shows up a victim whose answers lean on the rest of the batch.
-    (features,) = Session(front, threads=1)(probe[::-1].copy())
-    if not agree(Session(back, threads=1)(features)[0][::-1], expected, model):
-        raise InputError(
-            f"the victim's halves, split at {cut.name!r}, do not give its own output: "
-            "if it was exported in training mode, export it in evaluation mode"
-        )
+        offered = plans(model, output, probe, options.split_at, widest)
+        plan, halves = _first_sound(model, offered, output, probe, expected if steady else None)
+    names, unnamed = class_names(graph.labels, output)
+    notes = (*graph.notes, taken, None if steady else _UNSTEADY, read, plan.note, unnamed)
     spec = VictimSpec(
-        input=_spec(graph.input.name, probe),
-        features=_spec(features_name, features),
+        input=graph.input.model_copy(update={"shape": probe.shape[1:]}),
+        features=halves.features,
         output=output,
         layout=graph.layout,
         free_size=-1 in graph.image_shape[1:],
-        probabilities=are_probabilities(expected),
+        probabilities=activation == "softmax",
+        sigmoids=activation == "sigmoid",
+        tapped=halves.tapped,
+        class_names=names,
+        source_sha256=graph.sha256,
+        notes=tuple(filter(None, notes)),
     )
-    return Victim(spec, front, back)
+    return Victim(spec, halves.front, halves.back)
+
+
+def _first_sound(
+    model: ModelProto, offered: Iterable[Plan], output: TensorSpec, probe: Array, own: Array | None
+) -> tuple[Plan, Halves]:
+    """`own` is the victim's output for `probe`, if that is always the same."""
+    for plan in offered:
+        if plan.point.name == output.name:
+            return plan, tap(model, plan, output)
+        with suppress(CleannError), malformed_as_input_error():
+            halves = (
+                tap(model, plan, output)
+                if plan.tapped
+                else cut_in_two(model, plan.point, output, probe)
+            )
+            check_half(halves.back)
+            (features,) = Session(halves.front, threads=1)(probe)
+            (found,) = Session(halves.back, threads=1)(features)
+            same = plan.tapped if own is None else agree(found, own, model)
+            if same and np.abs(features[:, : halves.tapped]).max() < _LARGEST_FEATURE:
+                return plan, halves
+    raise InputError(
+        f"the victim's halves, split at {plan.point.name!r}, do not give its own output: "
+        "leave victim.split_at out"
+    )
 
 
 def _spec(name: str, batch: Array) -> TensorSpec:
@@ -59,7 +104,7 @@ def _spec(name: str, batch: Array) -> TensorSpec:
 
 def _probe(samples: Array, spec: TensorSpec) -> Array:
     """A few samples and one turned round, so that even a single sample gives rows that differ."""
-    fits = samples.ndim == 4 and all(
+    fits = samples.ndim == len(spec.shape) + 1 and all(
         wanted in (-1, size) for size, wanted in zip(samples.shape[1:], spec.shape, strict=True)
     )
     if not fits or samples.size == 0 or samples.dtype != spec.dtype:
@@ -70,33 +115,23 @@ def _probe(samples: Array, spec: TensorSpec) -> Array:
     return np.concatenate([samples[:_PROBE_SAMPLES], np.flip(samples[:1])])
 
 
-def _keep_scores(model: ModelProto, probe: Array, name: str | None) -> tuple[ModelProto, Array]:
-    """The model with its class scores as the only output, and those scores for `probe`."""
-    graph = model.graph
-    names = [value.name for value in graph.output]
-    rows = declared_shape(graph.input[0])[0]
+def _answers(model: ModelProto, probe: Array) -> tuple[Array, bool]:
+    """The scores, and whether they are the same in another run and another order."""
     session = Session(model.SerializeToString(), threads=1)
-    results = dict(zip(names, session(_filled(probe, rows)), strict=True))
-    name = choose_output(model, results, rows, name)
-    if len(names) > 1:  # The other outputs may have no batch axis to be joined along.
-        model = assemble(model, graph.node, graph.input[0], [graph.output[names.index(name)]])
-        session = Session(model.SerializeToString(), threads=1)
     (scores,) = session(probe)
-    if not np.isfinite(scores).all():
+    # Minus infinity rules a class out, which is sound so long as one is left.
+    if not np.isfinite(scores.reshape(len(probe), -1).max(axis=1)).all():
         raise InputError("the victim gives NaN or infinity for the images: check `preprocess`")
-    return model, scores
-
-
-def _filled(probe: Array, rows: int) -> Array:
-    return probe[np.arange(rows) % len(probe)]
+    return scores, agree(session(probe[::-1].copy())[0][::-1], scores, model)
 
 
 def _compare_with_original(graph: VictimGraph, probe: Array, name: str, scores: Array) -> None:
-    if graph.original is None:
+    names = [output.name for output in graph.model.graph.output]
+    if graph.original is None or name not in names:
         return
-    index = [output.name for output in graph.model.graph.output].index(name)
     rows = max(declared_shape(graph.model.graph.input[0])[0], 1)
-    original = [graph.original(_filled(image[None], rows))[index][0] for image in probe]
+    results = [graph.original(filled(image[None], rows))[names.index(name)] for image in probe]
+    original = [result.reshape(rows, *scores.shape[1:])[0] for result in results]
     if not agree(scores, np.stack(original), graph.model):
         raise InputError(
             "the PyTorch model and its conversion to ONNX give different outputs: "

@@ -1,6 +1,7 @@
 """Build the two halves of a graph, which meet at a flat float32 tensor of features."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from onnx import ModelProto, NodeProto, TensorProto, helper
@@ -17,12 +18,20 @@ from cleann_backend.victim.graphs import (
     needed_nodes,
     unused_name,
 )
+from cleann_backend.victim.plans import Plan
+from cleann_backend.victim.writer import Writer
 
 
-def cut_in_two(
-    model: ModelProto, cut: CutPoint, output: TensorSpec, sample: Array
-) -> tuple[bytes, bytes, str]:
-    """The serialised front and back, and the name of the tensor between them."""
+@dataclass(frozen=True)
+class Halves:
+    front: bytes
+    back: bytes
+    features: TensorSpec
+    tapped: int | None = None
+    """As in `VictimSpec`."""
+
+
+def cut_in_two(model: ModelProto, cut: CutPoint, output: TensorSpec, sample: Array) -> Halves:
     source = model.graph.input[0]
     rows = declared_shape(source)[0]
     stem = unused_name(model, f"{cut.name}/")
@@ -34,7 +43,31 @@ def cut_in_two(
     rest = _back_nodes(model, cut.name, sample, stem)
     scores = declare(output.name, _element_type(output.dtype), (rows, *output.shape))
     back = assemble(model, [*unpack, *rest], features, [scores]).SerializeToString()
-    return front, back, name
+    return Halves(front, back, _row(name, math.prod(cut.shape)))
+
+
+def tap(model: ModelProto, plan: Plan, output: TensorSpec) -> Halves:
+    """The front is the whole victim, and hands on its output behind the features."""
+    source, ahead, behind = model.graph.input[0], Writer(model, "front/"), Writer(model, "back/")
+    rows = declared_shape(source)[0]
+    seen, width = (ahead.pooled if plan.pooled else ahead.flat)(plan.point)
+    answer, count = ahead.flat(CutPoint(output.name, "", output.shape, output.dtype))
+    name = unused_name(model, f"{plan.point.name}/") + "features"
+    join = helper.make_node("Concat", [seen, answer], [name], axis=1)
+    features = declare(name, TensorProto.FLOAT, (rows, width + count))
+    front = assemble(model, [*model.graph.node, *ahead.nodes, join], source, [features])
+
+    tail = behind.add("Gather", name, behind.integers(*range(width, width + count)), axis=1)
+    shaped, element_type = behind.reshaped(tail, output.shape), _element_type(output.dtype)
+    cast = helper.make_node("Cast", [shaped], [output.name], to=element_type)
+    scores = declare(output.name, element_type, (rows, *output.shape))
+    back = assemble(model, [*behind.nodes, cast], features, [scores])
+    between = _row(name, width + count)
+    return Halves(front.SerializeToString(), back.SerializeToString(), between, width)
+
+
+def _row(name: str, width: int) -> TensorSpec:
+    return TensorSpec(name=name, dtype="float32", shape=(width,))
 
 
 def _element_type(dtype: str) -> int:

@@ -7,7 +7,9 @@ from onnx import GraphProto, ModelProto, helper
 
 from cleann_backend.errors import InputError
 from cleann_backend.victim.graphs import all_nodes, parts, reads
-from cleann_backend.victim.rules import STANDARD_DOMAINS, check_count, check_operators
+from cleann_backend.victim.legacy import replace_image_scalers, unzip_maps
+from cleann_backend.victim.operators import STANDARD_DOMAINS
+from cleann_backend.victim.rules import check_count, check_operators
 from cleann_backend.victim.sandbox import inlined, upgraded
 
 _OLDEST_OPSET = 9
@@ -16,23 +18,29 @@ _OLDEST_IR = 4
 """The first in which a weight need not be listed as an input."""
 
 
-def tidy(model: ModelProto) -> ModelProto:
-    """One sorted graph of standard operators, with no functions and no notes. Spoils `model`."""
+def tidy(model: ModelProto) -> tuple[ModelProto, dict[str, tuple[str, ...]]]:
+    """One sorted graph of known operators, with no functions and no notes. Spoils `model`.
+
+    With it come the class names of each output that was a map from names to scores.
+    """
     check_count(model)
     _strip_notes(model)
     if model.functions:
         model = inlined(model)
         del model.functions[:]
+    labels = unzip_maps(model)
+    replace_image_scalers(model, _standard_opset(model))
     check_operators(model)
     for node in all_nodes(model):
-        node.domain = ""
+        if node.domain in STANDARD_DOMAINS:
+            node.domain = ""
     _sort(model.graph)
-    _keep_standard_opset(model)
+    _keep_used_opsets(model)
     weights = {tensor.name for tensor in model.graph.initializer}
     inputs = [value for value in model.graph.input if value.name not in weights]
     del model.graph.input[:]
     model.graph.input.extend(inputs)
-    return model
+    return model, labels
 
 
 def _strip_notes(model: ModelProto) -> None:
@@ -67,19 +75,26 @@ def _sort(graph: GraphProto) -> None:
         graph.node.extend(ordered)
 
 
-def _keep_standard_opset(model: ModelProto) -> None:
+def _standard_opset(model: ModelProto) -> int:
     versions = [opset.version for opset in model.opset_import if opset.domain in STANDARD_DOMAINS]
     if not versions:
         raise InputError("the victim does not say which ONNX opset it uses")
+    return max(versions)
+
+
+def _keep_used_opsets(model: ModelProto) -> None:
+    stated = {opset.domain: opset.version for opset in model.opset_import}
+    version, others = _standard_opset(model), {node.domain for node in all_nodes(model)} - {""}
     del model.opset_import[:]
-    model.opset_import.append(helper.make_opsetid("", max(versions)))
-    if max(versions) < _OLDEST_OPSET:
+    model.opset_import.add(domain="", version=version)
+    model.opset_import.extend(helper.make_opsetid(d, stated.get(d, 1)) for d in sorted(others))
+    if version < _OLDEST_OPSET:
         model.CopyFrom(upgraded(model, _OLDEST_OPSET))
     try:
         # Writers stamp their own newest version, which ONNX Runtime may not know yet.
-        model.ir_version = max(helper.find_min_ir_version_for(model.opset_import), _OLDEST_IR)
+        model.ir_version = max(helper.find_min_ir_version_for(model.opset_import[:1]), _OLDEST_IR)
     except ValueError as error:
         raise InputError(
-            f"the victim uses opset {max(versions)}, which this onnx does not know: "
+            f"the victim uses opset {version}, which this onnx does not know: "
             "upgrade onnx and onnxruntime, or export at a lower opset"
         ) from error

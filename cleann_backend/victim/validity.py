@@ -6,9 +6,11 @@ from contextlib import contextmanager
 from onnx import ModelProto, TensorProto, checker
 
 from cleann_backend.errors import CleannError, InputError
-from cleann_backend.victim.graphs import skeleton
+from cleann_backend.victim.graphs import all_nodes, skeleton
+from cleann_backend.victim.operators import is_extra
 
 INPUT_TYPES = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE, TensorProto.UINT8)
+_UNCHECKED = "unchecked"
 
 
 @contextmanager
@@ -27,7 +29,13 @@ def check_valid(model: ModelProto) -> None:
     """Sorted nodes, each tensor made once, and weights as large as they claim to be."""
     graph = model.graph
     # The skeleton also spares outputs the declared shape that many good models lack.
-    checker.check_model(skeleton(model))
+    light = skeleton(model)
+    # ONNX Runtime puts a few operators of its own in the standard domain, and checks them itself.
+    light.opset_import.add(domain=_UNCHECKED, version=1)
+    for node in all_nodes(light):
+        if not node.domain and is_extra(node):
+            node.domain = _UNCHECKED
+    checker.check_model(light)
     for tensor in graph.initializer:
         checker.check_tensor(tensor)
     made = {name for node in graph.node for name in node.output}

@@ -49,7 +49,8 @@ def test_something_else_altogether_is_refused():
 @pytest.mark.parametrize(
     ("shape", "dtype", "cause"),
     [
-        (("N", 784), "float32", "batch of images"),
+        (("N", 1, 2, 28, 28), "float32", "batch of images"),
+        (("N", 785), "float32", "neither the images' size nor a square"),
         (("N", 1, 28, 28), "int64", "is int64"),
         (("N", 4, 28, 28), "float32", "4 channels"),
         (("N", 3, 10**5, 10**5), "float32", "more than"),

@@ -1,9 +1,12 @@
+import hashlib
+
 import onnx
 import pytest
 
 from cleann_backend.errors import InputError
+from cleann_backend.victim import load_victim, split
 from cleann_backend.victim.model_folder import read_model_folder
-from tests.victim.graphs import plain
+from tests.victim.graphs import Builder, noise, plain
 
 LABELLED = 'output [{name: "logits" label_filename: "labels.txt"}]'
 
@@ -70,3 +73,31 @@ def test_a_bad_config_is_named(folder, text, cause):
     with pytest.raises(InputError, match=cause):
         found = configured(folder, text)
         found.model_file(), found.labels()
+
+
+def test_a_folder_is_a_victim_as_its_config_serves_it(folder):
+    add = Builder(("N", 1, "H", "W"))
+    add("Softmax", add.head(add.trunk()), out="hidden")
+    onnx.save(add.model("logits", "hidden"), folder / "10" / "model.onnx")
+    (folder / "labels.txt").write_text("\n".join("abcdefghij"))
+    configured(folder, LABELLED + 'max_batch_size: 8 input [{name: "x" dims: [1, 28, 28]}]')
+    spec = split(load_victim(folder), noise(2)).spec
+    assert (spec.output.name, spec.free_size) == ("logits", False)
+    assert spec.class_names == tuple("abcdefghij")
+    assert spec.notes == ("The victim is version 10 of the model 'signs'.",)
+
+
+def test_a_label_file_of_another_length_names_no_class(folder):
+    (folder / "labels.txt").write_text("\n".join("abcdefghijk"))
+    configured(folder, LABELLED)
+    spec = split(load_victim(folder), noise(2)).spec
+    assert spec.class_names == () and "has 10, and names for 11" in spec.notes[-1]
+
+
+def test_a_shields_folder_is_a_victim_while_it_holds_the_original(folder):
+    configured(folder, 'platform: "ensemble" parameters {key: "cleann_facts" value {}}')
+    original = (folder / "10" / "model.onnx").rename(folder / "10" / "net.onnx")
+    assert load_victim(folder).sha256 == hashlib.sha256(original.read_bytes()).hexdigest()
+    original.unlink()
+    with pytest.raises(InputError, match="already a shield"):
+        load_victim(folder)

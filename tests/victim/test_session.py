@@ -1,6 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import onnxruntime as ort
 import pytest
 
 from cleann_backend.errors import CleannError, InputError
@@ -30,6 +31,18 @@ def test_threads_share_a_session_and_may_pass_read_only_views():
 def test_a_missing_provider_is_an_error_and_not_a_quiet_fallback():
     with pytest.raises(InputError, match=r"AbacusExecutionProvider.*CPUExecutionProvider"):
         Session(plain().SerializeToString(), providers=["AbacusExecutionProvider"])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_provider_that_is_listed_but_cannot_start_is_an_error_too(monkeypatch):
+    """As with onnxruntime-gpu on a machine without CUDA."""
+    cuda, model = "CUDAExecutionProvider", plain().SerializeToString()
+    if cuda in ort.InferenceSession(model, providers=[cuda]).get_providers():
+        pytest.skip("CUDA works here")
+    monkeypatch.setattr(ort, "get_available_providers", lambda: [cuda, "CPUExecutionProvider"])
+    for providers in [cuda], [cuda, "CPUExecutionProvider"]:
+        with pytest.raises(InputError, match=r"could not start 'CUDA.*on 'CPU"):
+            Session(model, providers=providers)
 
 
 def test_failures_are_raised_as_our_own_and_print_nothing(capfd):

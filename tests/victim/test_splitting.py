@@ -3,7 +3,7 @@ import pytest
 
 from cleann_backend.errors import InputError
 from cleann_backend.victim import Session, VictimOptions, cut_points, load_victim, split
-from tests.victim.graphs import Builder, noise, plain, run_alone, with_term
+from tests.victim.graphs import Builder, noise, plain, run_alone
 
 
 def split_model(model, **settings):
@@ -63,18 +63,6 @@ def test_a_bad_split_gets_the_list_of_good_ones(name):
         split_model(residual(), split_at=name)
 
 
-def test_a_graph_with_no_linear_layer_gets_the_list_too():
-    add = Builder()
-    add("ReduceMean", add("Relu", "x", out="lit"), axes=[1, 2], keepdims=0)
-    with pytest.raises(InputError, match=r"(?s)victim\.split_at.*lit"):
-        split_model(add.model())
-
-
-def test_a_graph_bypassed_from_end_to_end_is_refused():
-    with pytest.raises(InputError, match="split nowhere"):
-        split_model(with_term(lambda add: "x"))
-
-
 def test_two_sets_of_scores_need_a_choice():
     with pytest.raises(InputError, match=r"set victim\.output.*'colour'.*'shape'"):
         split_model(two_heads())
@@ -83,20 +71,10 @@ def test_two_sets_of_scores_need_a_choice():
     assert split_model(two_heads(), output="colour").spec.classes == 3
 
 
-@pytest.mark.parametrize("output", ["pooled", "logits"])
-def test_a_feature_map_or_a_single_score_is_not_a_classifier(output):
+def test_a_feature_map_is_not_class_scores():
     add = Builder()
-    add.head(add.trunk(), classes=1)
-    with pytest.raises(InputError, match="two classes or more"):
-        split_model(add.model(output))
-
-
-def test_a_victim_that_draws_random_numbers_is_refused():
-    add = Builder()
-    x = add.trunk()
-    add.head(add("Mul", x, add("RandomUniformLike", x)))
-    with pytest.raises(InputError, match="training mode"):
-        split_model(add.model())
+    with pytest.raises(InputError, match="no output of the victim is float class scores"):
+        split_model(add.model(add.trunk()))
 
 
 def test_one_image_never_sways_the_answer_for_another():
