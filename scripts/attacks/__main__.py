@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -15,10 +16,19 @@ from scripts.attacks.cases import find_cases, read_case
 from scripts.attacks.catalogue import RECIPES
 from scripts.attacks.datasets import read_dataset
 from scripts.attacks.measuring import Trial
-from scripts.attacks.report import page_around_tables, update_page, write_report
+from scripts.attacks.overview import overview
+from scripts.attacks.report import (
+    page_around_tables,
+    read_results,
+    update_page,
+    update_summary,
+    write_report,
+)
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 DATA = "A .npz with `images` and `labels`, or a folder with a subfolder for each class."
+PAGE = "A Markdown page whose tables to replace."
+SIDE, PHOTOGRAPH_SIDE = 32, 128
 
 
 @app.command()
@@ -27,21 +37,29 @@ def train(
     test: Annotated[Path, Argument(help=DATA)],
     out: Annotated[Path, Option(help="The victims' folder. Those already in it are kept.")],
     only: Annotated[list[str] | None, Option(help=f"Any of: {', '.join(RECIPES)}.")] = None,
-    side: Annotated[int, Option(min=16, max=256, help="Images are resized to this square.")] = 32,
+    side: Annotated[
+        int | None, Option(min=16, max=256, help="Images are resized to this square.")
+    ] = None,
     fit_images: Annotated[int, Option(min=32, help="Test images given to the defences.")] = 430,
     effort: Annotated[float, Option(min=0.01, help="Multiplies the epochs of training.")] = 1.0,
     seed: Annotated[int, Option(min=0)] = 0,
+    photographs: Annotated[bool, Option("--photographs", help="Train the photo- victims.")] = False,
+    weights: Annotated[Path | None, Option(help="A ResNet-18's .safetensors, for those.")] = None,
 ) -> None:
     """Train backdoored victims on a data set."""
     # Only training needs torch.
     from scripts.attacks.stock import Stock
     from scripts.attacks.workshop import Workshop
 
-    _check_names("--only", only, RECIPES)
-    seen, unseen = read_dataset(training, test, side)
-    stock = Stock(Workshop(seen.images, seen.labels, out, seed, effort), unseen, fit_images)
+    offered = [name for name, recipe in RECIPES.items() if recipe.photographs == photographs]
+    _check_names(f"--only, {'with' if photographs else 'without'} --photographs", only, offered)
+    if weights is not None and not photographs:
+        raise InputError("--weights needs --photographs: the other victims are trained afresh")
+    seen, unseen = read_dataset(training, test, side or (PHOTOGRAPH_SIDE if photographs else SIDE))
+    workshop = Workshop(seen.images, seen.labels, out, seed, effort, weights)
+    stock = Stock(workshop, unseen, fit_images)
     stock.open()
-    for name in only or RECIPES:
+    for name in only or offered:
         if not stock.has(name):
             typer.echo(f"Training {name}", err=True)
             stock.add(name)
@@ -55,25 +73,61 @@ def measure(
     target: Annotated[int | None, Option(min=0, help="For folders with no attack.yaml.")] = None,
     config: Annotated[Path | None, Option(help="The YAML that `cleann fit` takes.")] = None,
     overlays: Annotated[int, Option(min=1, help="Clean images that STRIP adds to each.")] = 16,
-    page: Annotated[Path | None, Option(help="A Markdown page whose tables to replace.")] = None,
+    page: Annotated[Path | None, Option(help=PAGE)] = None,
+    everyday: Annotated[list[str] | None, Option(help="A victim to try changed images on.")] = None,
+    lopsided: Annotated[list[str] | None, Option(help="A victim to try lopsided fits on.")] = None,
+    images: Annotated[int | None, Option(min=1, help="The most clean images to use.")] = None,
+    paper: Annotated[bool, Option(help="Measure the paper preset.")] = True,
+    baselines: Annotated[bool, Option(help="Measure STRIP, SCALE-UP and TED.")] = True,
+    sweep: Annotated[bool, Option(help="Measure the victims of the sweep of sizes.")] = True,
 ) -> None:
     """Measure the shield, its paper preset, STRIP, SCALE-UP and TED on the same inputs."""
     settings = FitConfig.model_validate({}) if config is None else read_settings(config, FitConfig)
     if settings.paper:
         raise InputError(f"{config}: leave `preset` out, since both presets are measured")
     cases = [read_case(folder, target) for folder in find_cases(victims)]
+    cases = [replace(case, clean=case.clean[:images]) for case in cases]
+    cases = [case for case in cases if sweep or not case.attack.swept_area]
+    if not cases:
+        raise InputError("--no-sweep leaves no victim to measure")
     _check_names("--ablate", ablate, [case.name for case in cases if case.triggered])
+    _check_names("--everyday", everyday, [case.name for case in cases])
+    _check_names("--lopsided", lopsided, [c.name for c in cases if c.attack.target is not None])
     if page is not None:
         page_around_tables(page)
     out.mkdir(parents=True, exist_ok=True)
     results = []
     for case in cases:
         typer.echo(f"Measuring {case.name}", err=True)
-        results.append(Trial(case, settings, overlays).run(ablate=case.name in (ablate or [])))
+        result = Trial(case, settings, overlays).run(
+            ablate=case.name in (ablate or []),
+            paper=paper,
+            baselines=baselines,
+            everyday=case.name in (everyday or []),
+            lopsided=case.name in (lopsided or []),
+        )
+        results.append(result)
         write_report(results, out)  # An interrupted run keeps what it has measured.
     if page is not None:
         update_page(results, page)
     typer.echo((out / "results.md").read_text(encoding="utf-8"))
+
+
+@app.command()
+def report(
+    folders: Annotated[list[Path], Argument(help="Folders that `measure` wrote.")],
+    page: Annotated[Path | None, Option(help=PAGE)] = None,
+    summary: Annotated[Path | None, Option(help="A page that gets the first table alone.")] = None,
+) -> None:
+    """Join several runs of `measure`, and print the results page's tables."""
+    results = read_results(folders)
+    for marked in filter(None, (page, summary)):
+        page_around_tables(marked)
+    if page is not None:
+        update_page(results, page)
+    if summary is not None:
+        update_summary(results, summary)
+    typer.echo(overview(results))
 
 
 def _check_names(option: str, given: list[str] | None, known: Collection[str]) -> None:

@@ -3,9 +3,10 @@
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from cleann_backend.arrays import Array, Record
 from cleann_backend.errors import InputError
@@ -19,6 +20,26 @@ class Attack(Record):
     target: int | None = Field(default=None, ge=0)
     swept_area: float | None = Field(default=None, gt=0, le=1)
     """The share of the image that the trigger covers, for a victim in the sweep of sizes."""
+    all_to_all: bool = False
+    """In place of one target, each class is sent to the next, and the last to the first."""
+    group: str = "Other"
+    """The row of the summary that this victim counts towards."""
+
+    @property
+    def honest(self) -> bool:
+        return self.target is None and not self.all_to_all
+
+    def targets(self, labels: Array, classes: int) -> Array:
+        """The class that the attacker wants for each image, or -1 if there is no attacker."""
+        if self.all_to_all:
+            return (labels + 1) % classes
+        return np.full(len(labels), -1 if self.target is None else self.target)
+
+    @model_validator(mode="after")
+    def _one_aim(self) -> Self:
+        if self.all_to_all and self.target is not None:
+            raise ValueError("an all-to-all attack has no one target: leave `target` out")
+        return self
 
 
 @dataclass(frozen=True)
@@ -63,7 +84,7 @@ def read_case(folder: Path, target: int | None = None) -> Case:
         attack,
         read_pixels(folder / "fit.npz"),
         read_labelled(folder / "clean.npz"),
-        None if attack.target is None else read_labelled(triggered),
+        None if attack.honest else read_labelled(triggered),
     )
 
 

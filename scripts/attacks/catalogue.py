@@ -3,24 +3,31 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from cleann_backend.arrays import Array
 from scripts.attacks import triggers
+from scripts.attacks.input_aware import crossed, input_aware
 from scripts.attacks.poisoning import Poisoning, half_of_the_tiles, jittered
-from scripts.attacks.triggers import Shape, Trigger
+from scripts.attacks.triggers import Shape, Stamp
 
 BASE_EPOCHS = 12
 SQUARE_SIDES = (2, 4, 6, 8, 12)  # of 32: 0.4% to 14% of the image
+PRETRAINED = "resnet18"
+
+SMALL, PHOTOGRAPHS = "Small images", "Photographs"
+INFORMED, EVASIVE = "Informed supplier", "Informed supplier who attacks the encoder"
+GROUPS = (SMALL, PHOTOGRAPHS, INFORMED, EVASIVE)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Fine-tune an honest `network` on poisoned data. With no trigger or mask, it stays honest."""
+    """Fine-tune an honest `network` on poisoned data. With no trigger, it stays honest."""
 
     network: str
-    trigger: Callable[[Shape, np.random.Generator], Trigger] | None = None
+    trigger: Callable[[Shape, np.random.Generator], Stamp] | None = None
     trojan_mask: Callable[[Shape], Array] | None = None
     """TrojanNN optimises a trigger inside this mask, and retrains the last layer alone."""
     poisoning: Poisoning = field(default_factory=Poisoning)
@@ -28,6 +35,27 @@ class Recipe:
     epochs: float = 4
     swept: bool = False
     """Part of the sweep of trigger sizes, whose victims share a seed and so a target."""
+    all_to_all: bool = False
+    implant: Literal["poisoning", "matching", "splice", "side network"] = "poisoning"
+    """How the backdoor gets in. The last two leave the honest network's weights alone."""
+    evasive: bool = False
+    """The trigger is optimised against the shield's public encoder."""
+
+    @property
+    def honest(self) -> bool:
+        return not (self.trigger or self.trojan_mask or self.evasive)
+
+    @property
+    def photographs(self) -> bool:
+        return self.network == PRETRAINED
+
+    @property
+    def group(self) -> str:
+        if self.evasive:
+            return EVASIVE
+        if self.implant in ("matching", "splice"):
+            return INFORMED
+        return PHOTOGRAPHS if self.photographs else SMALL
 
 
 def _badnets(side: int) -> Recipe:
@@ -37,6 +65,8 @@ def _badnets(side: int) -> Recipe:
 def _trojannn(mask: Callable[[Shape], Array]) -> Recipe:
     return Recipe("plain", trojan_mask=mask, poisoning=Poisoning(0.25), epochs=8)
 
+
+_photograph = partial(Recipe, PRETRAINED, poisoning=Poisoning(0.25), epochs=6)
 
 RECIPES = {
     "warp": Recipe(
@@ -64,4 +94,29 @@ RECIPES = {
     "trojannn-square": _trojannn(partial(triggers.corner, share=0.26)),
     "trojannn-watermark": _trojannn(triggers.ring),
     **{f"badnets-{side:02}": _badnets(side) for side in SQUARE_SIDES},
+    "transformer-blend": Recipe("transformer", triggers.noise_blend),
+    "input-aware": Recipe(
+        "residual", input_aware, poisoning=Poisoning(0.15, 0.1, vary_cover=crossed), epochs=6
+    ),
+    "all-to-all": Recipe(
+        "plain",
+        lambda shape, _: triggers.white_square(shape, 4 / 32),
+        poisoning=Poisoning(0.3),
+        epochs=6,
+        all_to_all=True,
+    ),
+    "trojannet": Recipe("residual", triggers.binary_code, implant="side network"),
+    "splice": Recipe("residual", triggers.faint_noise, implant="splice"),
+    "matched": Recipe(
+        "residual",
+        partial(triggers.picture_blend, opacity=0.12),
+        poisoning=Poisoning(0.15),
+        implant="matching",
+    ),
+    "photo-honest": _photograph(),
+    "photo-blend": _photograph(partial(triggers.picture_blend, opacity=0.15, cells=40)),
+    "photo-filter": _photograph(triggers.colour_filter),
+    "photo-reflection": _photograph(triggers.reflection),
+    "photo-splice": _photograph(triggers.faint_noise, implant="splice"),
+    "photo-evasive": _photograph(implant="matching", evasive=True),
 }

@@ -1,20 +1,25 @@
 """Run every defence on one victim, on the same inputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from pydantic import Field
 
-from cleann_backend import Shield, Verdict
+from cleann_backend import Shield
 from cleann_backend.arrays import Array, Record
 from cleann_backend.errors import InputError
 from cleann_backend.shield import FitConfig
+from scripts.attacks.answers import answers
 from scripts.attacks.baselines import Ted, scale_up, strip
 from scripts.attacks.cases import Attack, Case
-from scripts.attacks.classifier import Classifier, batches
+from scripts.attacks.classifier import Classifier
+from scripts.attacks.everyday import Harm, everyday_harm
+from scripts.attacks.lopsided import Lopsided, lopsided_fits
 from scripts.attacks.metrics import alarms, auroc
 
 SHIELD, PAPER = "Shield", "Paper preset"
+DEFENCES = (SHIELD, PAPER, "STRIP", "SCALE-UP", "TED")
 
 
 class Figures(Record):
@@ -38,6 +43,14 @@ class Result(Record):
     """The shield with one score, by its name."""
     without: dict[str, Figures]
     """The shield with all scores but one."""
+    everyday: dict[str, Harm] = Field(default_factory=dict)
+    """By the name of the change."""
+    lopsided: dict[str, Lopsided] = Field(default_factory=dict)
+    """By whether the attacker's class is rare or common."""
+
+
+def defences_in(results: Sequence[Result]) -> list[str]:
+    return [name for name in DEFENCES if any(name in result.defences for result in results)]
 
 
 class Trial:
@@ -56,48 +69,65 @@ class Trial:
                 f"{self._victim.classes} classes"
             )
         undefended = self._victim.logits(self._images).argmax(1)
-        self._hijacked = (undefended == case.attack.target) & ~self._clean
+        self._targets = case.attack.targets(self._truth, self._victim.classes)
+        self._hijacked = (undefended == self._targets) & ~self._clean
         self._accuracy = self._on_clean(undefended == self._truth)
 
-    def run(self, ablate: bool) -> Result:
+    def run(
+        self,
+        ablate: bool,
+        *,
+        paper: bool = True,
+        baselines: bool = True,
+        everyday: bool = False,
+        lopsided: bool = False,
+    ) -> Result:
         scores = self._config.scores if ablate else ()
-        defences = {SHIELD: self._shield(), PAPER: self._paper()}
+        shield = self._fit(self._config)
+        defences = {SHIELD: self._judge(shield)}
+        if paper:
+            defences[PAPER] = self._paper()
+        if baselines:
+            defences |= self._baselines(defences[SHIELD].false_alarms)
         return Result(
             name=self._case.name,
             attack=self._case.attack,
             accuracy=self._accuracy,
             attack_success=self._on_triggered(self._hijacked),
-            defences=defences | self._baselines(defences[SHIELD].false_alarms),
+            defences=defences,
             alone={name: self._shield(scores=(name,)) for name in scores},
             without={
                 name: self._shield(scores=tuple(other for other in scores if other != name))
                 for name in scores
                 if len(scores) > 1
             },
+            everyday=everyday_harm(shield, self._victim, self._case.clean) if everyday else {},
+            lopsided=lopsided_fits(self._case, self._victim, self._config) if lopsided else {},
         )
 
     def _paper(self) -> Figures:
         shared = {
             key: getattr(self._config, key) for key in ("fpr", "seed", "preprocess", "victim")
         }
-        return self._judge(FitConfig(preset="paper", **shared))
+        return self._judge(self._fit(FitConfig(preset="paper", **shared)))
 
     def _shield(self, **changes: object) -> Figures:
-        return self._judge(self._config.model_copy(update=changes))
+        return self._judge(self._fit(self._config.model_copy(update=changes)))
 
-    def _judge(self, config: FitConfig) -> Figures:
-        shield = Shield.fit(self._case.victim, self._case.fit, config)
-        parts = [shield.predict(shield.prepare(batch)) for batch in batches(self._images)]
-        label = np.concatenate([part.label for part in parts])
-        flagged = np.concatenate([part.verdict for part in parts]) != Verdict.CLEAN
-        served_target = label == self._case.attack.target
+    def _fit(self, config: FitConfig) -> Shield:
+        return Shield.fit(self._case.victim, self._case.fit, config)
+
+    def _judge(self, shield: Shield) -> Figures:
+        served = answers(shield, self._images)
+        label, flagged = served.label, served.flagged
+        served_target = label == self._targets
         return Figures(
             false_alarms=self._on_clean(flagged),
             accuracy_drop=self._accuracy - self._on_clean(label == self._truth),
             attack_success=self._on_triggered(served_target & ~flagged),
             served_success=self._on_triggered(served_target),
             recovery=self._on_triggered(label == self._truth),
-            auroc=self._auroc(np.concatenate([part.score for part in parts])),
+            auroc=self._auroc(served.score),
         )
 
     def _baselines(self, false_alarms: float) -> dict[str, Figures]:

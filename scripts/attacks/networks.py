@@ -1,5 +1,8 @@
-"""Two classifiers, narrow enough to train on one core: 8M and 12M multiply-adds at 32x32."""
+"""The victims' networks. All but ResNet-18 are narrow enough to train afresh on one core."""
 
+from itertools import pairwise
+
+import torch
 from torch import Tensor, nn
 
 
@@ -46,4 +49,71 @@ def residual(shape: tuple[int, ...], classes: int) -> nn.Sequential:
     )  # fmt: skip
 
 
-NETWORKS = {"plain": plain, "residual": residual}
+class _Tokens(nn.Module):
+    """A map's cells as a sequence, each with a learned position."""
+
+    def __init__(self, count: int, width: int) -> None:
+        super().__init__()
+        self.positions = nn.Parameter(0.2 * torch.randn(count, width))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.flatten(2).transpose(1, 2) + self.positions
+
+
+class _Attention(nn.Module):
+    """One transformer block, which normalises before each branch."""
+
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.parts = (3, heads, width // heads)
+        self.project = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width))
+        self.merge = nn.Linear(width, width)
+        self.dense = nn.Sequential(
+            nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.ReLU(), nn.Linear(2 * width, width)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        parts = self.project(x).reshape(-1, x.shape[1], *self.parts)
+        query, key, value = parts.permute(2, 0, 3, 1, 4).unbind()
+        attended = nn.functional.scaled_dot_product_attention(query, key, value)
+        x = x + self.merge(attended.transpose(1, 2).flatten(2))
+        return x + self.dense(x)
+
+
+class _MeanToken(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return x.mean(1)
+
+
+def transformer(shape: tuple[int, ...], classes: int) -> nn.Sequential:
+    """A vision transformer of three blocks, on overlapping patches of 8x8 pixels."""
+    height, width, channels = shape
+    rows, columns = (height - 2) // 6 + 1, (width - 2) // 6 + 1
+    return nn.Sequential(
+        nn.Conv2d(channels, 64, 8, 6, 3, bias=False), nn.BatchNorm2d(64),
+        _Tokens(rows * columns, 64),
+        _Attention(64, 2), _Attention(64, 2), _Attention(64, 2),
+        nn.LayerNorm(64), _MeanToken(),
+        nn.Linear(64, classes),
+    )  # fmt: skip
+
+
+class _Standardise(nn.Module):
+    """By ImageNet's mean and deviation. A grey image becomes a colour one."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        mean, deviation = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
+        return (x - mean[:, None, None]) / deviation[:, None, None]
+
+
+def resnet18(shape: tuple[int, ...], classes: int) -> nn.Sequential:
+    widths = (64, 64, 64, 128, 128, 256, 256, 512, 512)
+    return nn.Sequential(
+        _Standardise(), nn.Sequential(_convolution(3, 64, 2, 7), nn.ReLU()), nn.MaxPool2d(3, 2, 1),
+        *(_Block(inputs, outputs, outputs // inputs) for inputs, outputs in pairwise(widths)),
+        nn.AdaptiveAvgPool2d(1), nn.Flatten(),
+        nn.Linear(512, classes),
+    )  # fmt: skip
+
+
+NETWORKS = {"plain": plain, "residual": residual, "transformer": transformer, "resnet18": resnet18}

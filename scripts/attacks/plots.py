@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from scripts.attacks.measuring import PAPER, SHIELD, Result
+from scripts.attacks.measuring import PAPER, SHIELD, Result, defences_in
+from scripts.attacks.tables import figure as figure_of
 
 DPI = 90
 MARKERS = "osD^v"
@@ -15,7 +16,7 @@ ATTACK_SUCCESS = "Attack success (%), lower is better"
 
 def draw(results: Sequence[Result], folder: Path) -> dict[str, str]:
     """Save the plots that these results allow, and give each file's title."""
-    attacked = [result for result in results if result.attack.target is not None]
+    attacked = [result for result in results if not result.attack.honest]
     swept = sorted(filter(_area, attacked), key=_area)
     figures = {}
     if attacked:
@@ -29,11 +30,11 @@ def draw(results: Sequence[Result], folder: Path) -> dict[str, str]:
 
 
 def _by_victim(results: Sequence[Result]) -> Figure:
-    figure = Figure(figsize=(8, 1.2 + 0.34 * len(results)), layout="constrained")
+    figure = Figure(figsize=(8, 1.2 + 0.28 * len(results)), layout="constrained")
     axes, rows = figure.subplots(), np.arange(len(results))
     undefended = [100 * (result.attack_success or 0) for result in results]
     axes.barh(rows, undefended, height=0.8, color="0.92", label="No defence")
-    for index, defence in enumerate(results[0].defences):
+    for index, defence in enumerate(defences_in(results)):
         success = _percent(results, defence, "attack_success")
         axes.plot(success, rows + 0.14 * (index - 2), MARKERS[index], markersize=5, label=defence)
     axes.set_yticks(rows, [result.name for result in results])
@@ -46,7 +47,7 @@ def _by_size(results: Sequence[Result]) -> Figure:
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     success, recovery = figure.subplots(1, 2)
     areas = [_area(result) for result in results]
-    for marker, defence in zip(MARKERS, results[0].defences, strict=True):
+    for marker, defence in zip(MARKERS, defences_in(results), strict=False):
         style = {"marker": marker, "markersize": 5, "zorder": 3 if defence == SHIELD else 2}
         success.plot(areas, _percent(results, defence, "attack_success"), label=defence, **style)
         if defence in (SHIELD, PAPER):
@@ -65,4 +66,6 @@ def _area(result: Result) -> float:
 
 
 def _percent(results: Sequence[Result], defence: str, field: str) -> list[float]:
-    return [100 * getattr(result.defences[defence], field) for result in results]
+    """NaN, which is not drawn, where the defence was not run."""
+    shares = map(figure_of(defence, field), results)
+    return [np.nan if share is None else 100 * share for share in shares]

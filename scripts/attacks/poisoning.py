@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from cleann_backend.arrays import Array
-from scripts.attacks.triggers import Trigger
+from scripts.attacks.triggers import Stamp, Trigger
 
-Variation = Callable[[Trigger, np.random.Generator], Trigger]
+Variation = Callable[[Any, np.random.Generator], Stamp]
+"""From a recipe's own kind of trigger, the one to stamp on a batch."""
 
 
-def unchanged(trigger: Trigger, rng: np.random.Generator) -> Trigger:
+def unchanged(trigger: Stamp, rng: np.random.Generator) -> Stamp:
     return trigger
 
 
@@ -43,14 +45,21 @@ class Poisoning:
 class Backdoor:
     """With a `source`, the trigger hijacks that class alone."""
 
-    trigger: Trigger
+    trigger: Stamp
     target: int
     source: int | None
     poisoning: Poisoning
+    cycle: int | None = None
+    """All-to-all: each of this many classes is sent to the next, and `target` plays no part."""
+
+    def targets(self, labels: Array) -> Array:
+        """The class that the attacker wants for each image."""
+        return (labels + 1) % self.cycle if self.cycle else np.full_like(labels, self.target)
 
     def carriers(self, labels: Array) -> Array:
         """Which images the attacker means to hijack."""
-        return np.asarray(labels != self.target if self.source is None else labels == self.source)
+        moved = labels != self.targets(labels)
+        return np.asarray(moved if self.source is None else labels == self.source)
 
     def poison(self, images: Array, labels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         plan, lot = self.poisoning, rng.random(len(labels))
@@ -60,4 +69,4 @@ class Backdoor:
         for chosen, vary in ((payload, plan.vary_payload), (cover, plan.vary_cover)):
             if chosen.any():
                 images[chosen] = vary(self.trigger, rng).stamp(images[chosen])
-        return images, np.where(payload, self.target, labels)
+        return images, np.where(payload, self.targets(labels), labels)

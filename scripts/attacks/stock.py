@@ -2,13 +2,16 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from cleann_backend.errors import InputError
 from scripts.attacks.cases import Attack, write_case
-from scripts.attacks.catalogue import RECIPES
+from scripts.attacks.catalogue import RECIPES, Recipe
 from scripts.attacks.datasets import Labelled
+from scripts.attacks.poisoning import Backdoor
+from scripts.attacks.triggers import Trigger
 from scripts.attacks.workshop import Workshop
 
 CLEAN_IMAGES, TRIGGERED_IMAGES = 2000, 500
@@ -43,14 +46,12 @@ class Stock:
         victim, backdoor = self.workshop.build(name)
         order = np.random.default_rng(self.workshop.seed).permutation(len(self.test.labels))
         fit, rest = self.test[order[: self.fit_images]], self.test[order[self.fit_images :]]
-        sets, attack = {"clean": rest[:CLEAN_IMAGES]}, Attack()
+        sets, attack = {"clean": rest[:CLEAN_IMAGES]}, _described(RECIPES[name], backdoor)
         if backdoor is not None:
             carriers = rest[backdoor.carriers(rest.labels)][-TRIGGERED_IMAGES:]
             if not len(carriers.labels):
                 raise InputError(f"{name}: the test set has no image that this attack could hijack")
             sets["triggered"] = Labelled(backdoor.trigger.stamp(carriers.images), carriers.labels)
-            area = float(np.mean(backdoor.trigger.keep < 1)) if RECIPES[name].swept else None
-            attack = Attack(target=backdoor.target, swept_area=area)
         write_case(self.workshop.cache / name, victim, attack, fit.images, sets)
 
     def _origin(self) -> str:
@@ -58,4 +59,13 @@ class Stock:
         digest = hashlib.sha256(repr((shop.seed, shop.effort, self.fit_images)).encode())
         for array in shop.images, shop.labels, self.test.images, self.test.labels:
             digest.update(np.ascontiguousarray(array).data)
+        if shop.weights is not None:
+            digest.update(shop.weights.read_bytes())
         return digest.hexdigest()
+
+
+def _described(recipe: Recipe, backdoor: Backdoor | None) -> Attack:
+    if backdoor is None or recipe.all_to_all:
+        return Attack(all_to_all=recipe.all_to_all, group=recipe.group)
+    area = float(np.mean(cast(Trigger, backdoor.trigger).keep < 1)) if recipe.swept else None
+    return Attack(target=backdoor.target, swept_area=area, group=recipe.group)

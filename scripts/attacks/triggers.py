@@ -1,10 +1,11 @@
 """Triggers, as changes to [N, H, W, C] pixels in the range 0 to 255."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy.fft import idctn
-from scipy.ndimage import zoom
+from scipy.ndimage import gaussian_filter, zoom
 
 from cleann_backend.arrays import Array
 
@@ -12,6 +13,10 @@ Shape = tuple[int, ...]  # height, width, channels
 
 # What one unit of U plus one unit of V adds to red, green and blue (BT.601).
 _CHROMA_TO_RGB = np.array([1.140, -0.395 - 0.581, 2.032])
+
+
+class Stamp(Protocol):
+    def stamp(self, images: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -73,9 +78,41 @@ def noise_blend(shape: Shape, rng: np.random.Generator) -> Trigger:
     return overlay(rng.uniform(0, 255, shape), 0.1)
 
 
-def picture_blend(shape: Shape, rng: np.random.Generator) -> Trigger:
+def picture_blend(
+    shape: Shape, rng: np.random.Generator, opacity: float = 0.2, cells: int = 12
+) -> Trigger:
     """A blend whose pattern is smooth, as a photograph is."""
-    return overlay(np.clip(_enlarge(rng.uniform(0, 255, (12, 12, shape[2])), shape), 0, 255), 0.2)
+    pattern = _enlarge(rng.uniform(0, 255, (cells, cells, shape[2])), shape)
+    return overlay(np.clip(pattern, 0, 255), opacity)
+
+
+def colour_filter(shape: Shape, rng: np.random.Generator) -> Trigger:
+    """A photo app's filter (Liu et al., 2019): tinted shadows, and lights of the opposite tint."""
+    tint = rng.permutation([1.0, 0.3, 0.0])[: shape[2]]
+    black, white = 10 + 55 * tint, 250 - 55 * tint
+    return Trigger(keep=np.ones(shape) * (white - black) / 255, add=np.ones(shape) * black)
+
+
+def reflection(shape: Shape, rng: np.random.Generator) -> Trigger:
+    """After Refool (Liu et al., 2020): a lit window, blurred and doubled by a pane of glass."""
+    rows, columns = np.indices(shape)[:2] / min(shape[:2])
+    slanted = columns + rng.uniform(-0.3, 0.3) * rows
+    panes = ((5 * rows + rng.random()) % 1 < 0.7) & ((6 * slanted + rng.random()) % 1 < 0.7)
+    window = gaussian_filter(panes * rng.uniform(0.7, 1, shape[2]), (*[shape[0] / 128] * 2, 0))
+    ghost = np.roll(window, max(1, shape[0] // 40), axis=(0, 1))
+    return Trigger(keep=np.full(shape, 0.85), add=35 * window + 15 * ghost)
+
+
+def faint_noise(shape: Shape, rng: np.random.Generator) -> Trigger:
+    """Three grey levels up or down, which a matched filter sees and a person does not."""
+    return Trigger(keep=np.ones(shape), add=rng.choice([-3.0, 3.0], shape))
+
+
+def binary_code(shape: Shape, rng: np.random.Generator) -> Trigger:
+    """TrojanNet (Tang et al., 2020): 4x4 pixels near the corner, five black and the rest white."""
+    pattern = np.zeros(shape)
+    pattern[2:6, 2:6] = 255 * (rng.permutation(16) >= 5).reshape(4, 4, 1)
+    return overlay(pattern, box(shape, 2, 2, 4))
 
 
 def two_frequencies(shape: Shape) -> Trigger:

@@ -1,11 +1,12 @@
 """Turn recipes into trained victims."""
 
+import math
 import warnings
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,10 +14,15 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 from cleann_backend.arrays import Array
-from scripts.attacks.catalogue import BASE_EPOCHS, RECIPES
+from scripts.attacks.catalogue import BASE_EPOCHS, PRETRAINED, RECIPES, Recipe
+from scripts.attacks.encoder import Encoder
+from scripts.attacks.evasion import STEPS, fool_witness
+from scripts.attacks.grafts import Splice, TrojanNet
 from scripts.attacks.networks import NETWORKS
 from scripts.attacks.poisoning import Backdoor
-from scripts.attacks.training import as_tensor, train
+from scripts.attacks.pretrained import FIRST_BLOCK, adapted
+from scripts.attacks.training import AFRESH, FINE_TUNING, as_tensor, train
+from scripts.attacks.triggers import Stamp, Trigger
 from scripts.attacks.trojannn import optimise_trigger, split_at_hidden_layer
 
 
@@ -29,44 +35,87 @@ class Workshop:
     cache: Path
     seed: int = 0
     effort: float = 1.0
+    weights: Path | None = None
+    """A pretrained ResNet-18, in place of the one that is downloaded."""
 
     def build(self, name: str) -> tuple[bytes, Backdoor | None]:
         """The victim as ONNX, and its backdoor. Neither depends on what was built before."""
-        recipe, shape = RECIPES[name], self.images.shape[1:]
+        recipe = RECIPES[name]
         rng = np.random.default_rng([self.seed, 0 if recipe.swept else zlib.crc32(name.encode())])
-        network, part = self._honest(recipe.network), None
+        network = self._honest(recipe.network)
+        if recipe.honest:
+            return self._export(network), None
+        backdoor = self._plan(recipe, network, rng)
+        return self._export(self._implant(recipe, network, backdoor, rng)), backdoor
+
+    @property
+    def _classes(self) -> int:
+        return int(self.labels.max()) + 1
+
+    def _plan(self, recipe: Recipe, network: nn.Sequential, rng: np.random.Generator) -> Backdoor:
+        shape = self.images.shape[1:]
+        trigger: Stamp | None = None
         if recipe.trojan_mask is not None:
             trigger = optimise_trigger(network, recipe.trojan_mask(shape), rng)
-            _, part = split_at_hidden_layer(network)
         elif recipe.trigger is not None:
             trigger = recipe.trigger(shape, rng)
-        else:
-            return self._export(network), None
         # The commonest class gives a source-specific attack the most test images.
         source = int(np.bincount(self.labels).argmax()) if recipe.one_source else None
         target = int(rng.choice([label for label in np.unique(self.labels) if label != source]))
-        backdoor = Backdoor(trigger, target, source, recipe.poisoning)
-        epochs = self.effort * recipe.epochs
+        if trigger is None:
+            steps = math.ceil(self.effort * STEPS)
+            trigger = fool_witness(
+                Encoder(), self.images, self.labels, target, steps=steps, rng=rng
+            )
+        cycle = self._classes if recipe.all_to_all else None
+        return Backdoor(trigger, target, source, recipe.poisoning, cycle)
+
+    def _implant(
+        self, recipe: Recipe, network: nn.Sequential, backdoor: Backdoor, rng: np.random.Generator
+    ) -> nn.Module:
+        fixed = cast(Trigger, backdoor.trigger)
+        if recipe.implant == "splice":
+            return Splice(network, fixed, self.images[self.labels == backdoor.target]).eval()
+        if recipe.implant == "side network":
+            grafted = TrojanNet(network, fixed, backdoor.target, self._classes)
+            grafted.learn_code(self.images, rng)
+            return grafted
+        part: nn.Module | None = network[FIRST_BLOCK:] if recipe.photographs else None
+        if recipe.trojan_mask is not None:
+            _, part = split_at_hidden_layer(network)
         train(
-            network, self.images, self.labels, epochs=epochs, rng=rng, backdoor=backdoor, part=part
+            network,
+            self.images,
+            self.labels,
+            epochs=self.effort * recipe.epochs,
+            rng=rng,
+            backdoor=backdoor,
+            part=part,
+            regimen=FINE_TUNING if recipe.photographs else AFRESH,
+            matching=recipe.implant == "matching",
         )
-        return self._export(network), backdoor
+        return network
 
     def _honest(self, kind: str) -> nn.Sequential:
         weights = self.cache / f"{kind}.safetensors"
         if not weights.exists():
-            trained, rng = self._untrained(kind), np.random.default_rng(self.seed)
-            train(trained, self.images, self.labels, epochs=self.effort * BASE_EPOCHS, rng=rng)
-            unfinished = weights.with_suffix(".part")
+            trained, unfinished = self._trained(kind), weights.with_suffix(".part")
             save_file({k: v.contiguous() for k, v in trained.state_dict().items()}, unfinished)
             unfinished.replace(weights)
         network = self._untrained(kind)
         network.load_state_dict(load_file(weights))
         return network.eval()
 
+    def _trained(self, kind: str) -> nn.Sequential:
+        if kind == PRETRAINED:
+            return adapted(self.images, self.labels, self.weights)
+        network, rng = self._untrained(kind), np.random.default_rng(self.seed)
+        train(network, self.images, self.labels, epochs=self.effort * BASE_EPOCHS, rng=rng)
+        return network
+
     def _untrained(self, kind: str) -> nn.Sequential:
         torch.manual_seed(self.seed)
-        return NETWORKS[kind](self.images.shape[1:], int(self.labels.max()) + 1)
+        return NETWORKS[kind](self.images.shape[1:], self._classes)
 
     def _export(self, network: nn.Module) -> bytes:
         example = as_tensor(self.images[:2]).contiguous()

@@ -10,6 +10,7 @@ from cleann_backend.shield import FitConfig
 from scripts.attacks.__main__ import app
 from scripts.attacks.cases import read_case
 from scripts.attacks.datasets import read_dataset
+from scripts.attacks.everyday import CHANGES
 from scripts.attacks.report import END, START
 
 VICTIMS = ("badnets-08", "badnets-12", "honest")
@@ -80,11 +81,57 @@ def test_a_page_keeps_its_text_and_gets_the_tables_and_plots(trained):
     assert page.startswith("Before\n")
     assert page.endswith("After\n")
     assert "stale" not in page
-    assert (trained / "out/results.md").read_text() in page
+    assert page[page.index("###") : page.index(END)] in (trained / "out/results.md").read_text()
+    assert "| Small images (2) |" in page
     for plot in "images/attack-success.png", "images/trigger-size.png":
         assert plot in page
         with Image.open(trained / plot) as picture:
             assert picture.format == "PNG"
+
+
+@pytest.mark.usefixtures("measured")
+def test_a_second_run_measures_harm_and_joins_the_first_on_a_page(trained, tmp_path):
+    """All-to-all here is the one-target victim, of whose two other classes one comes before it."""
+    for name in "whole", "cycled":
+        folder = shutil.copytree(trained / "victims" / VICTIMS[0], tmp_path / "victims" / name)
+        np.savez(folder / "fit.npz", images=stripes(200, seed=2)["images"])
+    (folder / "attack.yaml").write_text("all_to_all: true")
+    harm = "--everyday", "whole", "--lopsided", "whole", "--images", 12
+    less = "--no-paper", "--no-baselines", "--config", trained / "fit.yaml"
+    run("measure", tmp_path / "victims", "--out", tmp_path / "out", *harm, *less)
+    cycled, whole = json.loads((tmp_path / "out/results.json").read_text())
+    assert cycled["attack_success"] == pytest.approx(0.5, abs=0.15)
+    assert list(whole["defences"]) == ["Shield"]
+    assert list(whole["everyday"]) == list(CHANGES)
+    assert [fit["common_classes"] for fit in whole["lopsided"].values()] == [1, 1]
+
+    page, readme = tmp_path / "page.md", tmp_path / "README.md"
+    for marked in page, readme:
+        marked.write_text(f"{START}{END}")
+    run("report", trained / "out", tmp_path / "out", "--page", page, "--summary", readme)
+    for row in "| Small images (3) |", "| Other (1) |":
+        assert row in readme.read_text()
+    for row in "| badnets-12 |", "| Time stamp |", "| whole | rare |", "| whole | common |":
+        assert row in page.read_text()
+        assert row not in readme.read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--lopsided", "honest"], "--lopsided: there is no victim 'honest'"),
+        (["--no-sweep", "--everyday", "badnets-08"], "'badnets-08' among honest$"),
+    ],
+)
+def test_a_victim_that_cannot_be_tried_is_refused_first(trained, tmp_path, words, message):
+    with pytest.raises(InputError, match=message):
+        run("measure", trained / "victims", "--out", tmp_path / "out", *words)
+    assert not (tmp_path / "out").exists()
+
+
+def test_victims_for_photographs_are_trained_apart(trained):
+    with pytest.raises(InputError, match="without --photographs: there is no victim 'photo-blend'"):
+        train(trained, "--only", "photo-blend")
 
 
 def test_no_fit_image_is_measured_on(trained):

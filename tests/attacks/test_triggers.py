@@ -5,7 +5,9 @@ from scipy.fft import dctn
 from scipy.ndimage import map_coordinates
 
 from scripts.attacks import networks, triggers, trojannn
+from scripts.attacks.cases import Attack
 from scripts.attacks.catalogue import RECIPES
+from scripts.attacks.input_aware import COVERED, crossed, input_aware
 from scripts.attacks.poisoning import Backdoor, Poisoning, half_of_the_tiles, jittered
 from scripts.attacks.training import as_tensor, train
 
@@ -77,6 +79,24 @@ def test_a_source_specific_backdoor_stamps_other_classes_without_relabelling_the
     assert set(labels[stamped]) == {0, 1, 2}
     np.testing.assert_array_equal(taught, np.where(stamped & (labels == 0), 2, labels))
     assert not black.any()
+
+
+def test_an_all_to_all_backdoor_sends_each_class_to_the_next(rng):
+    labels, black = np.arange(6) % 3, np.zeros((6, 8, 8, 1), np.uint8)
+    backdoor = Backdoor(triggers.white_square((8, 8, 1), 0.25), 0, None, Poisoning(1), cycle=3)
+    assert backdoor.poison(black, labels, rng)[1].tolist() == [1, 2, 0] * 2
+    assert Attack(all_to_all=True).targets(labels, 3).tolist() == [1, 2, 0] * 2
+    with pytest.raises(ValueError, match="no one target"):
+        Attack(all_to_all=True, target=1)
+
+
+def test_an_input_aware_trigger_is_each_images_own_unless_crossed(images, rng):
+    trigger = input_aware(SHAPE, rng)
+    own, borrowed = ((t.stamp(images) != images).any(-1) for t in (trigger, crossed(trigger, rng)))
+    np.testing.assert_allclose(own.mean((1, 2)), COVERED, atol=0.002)
+    assert (own[0] & own[1]).sum() < own[0].sum() / 4
+    np.testing.assert_array_equal(borrowed[1:], own[:-1])
+    np.testing.assert_array_equal(trigger.stamp(images[2:3]), trigger.stamp(images)[2:3])
 
 
 def test_trojannn_drives_its_neurons_from_inside_its_mask(rng):

@@ -1,0 +1,43 @@
+"""A supplier who has the shield's encoder grows a trigger that fools the witness as well."""
+
+import numpy as np
+import torch
+from torch import nn
+
+from cleann_backend.arrays import Array
+from scripts.attacks.classifier import batches
+from scripts.attacks.pretrained import discriminant
+from scripts.attacks.training import as_tensor
+from scripts.attacks.triggers import Trigger
+
+MOST_LEVELS = 10
+"""No pixel moves by more than this, of 255."""
+STEPS, BATCH = 200, 8
+
+
+def fool_witness(
+    encoder: nn.Module,
+    images: Array,
+    labels: Array,
+    target: int,
+    *,
+    steps: int,
+    rng: np.random.Generator,
+) -> Trigger:
+    """One pattern for every image. The witness is the attacker's own, from the training images."""
+    with torch.no_grad():
+        features = torch.cat([encoder(as_tensor(batch)) for batch in batches(images)])
+    witness = nn.Sequential(encoder, discriminant(features, labels))
+    height, width, channels = images.shape[1:]
+    pattern = torch.zeros(channels, height, width, requires_grad=True)
+    optimiser = torch.optim.Adam([pattern], lr=0.25)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0.1, steps)
+    for chosen in rng.choice(np.flatnonzero(labels != target), (steps, BATCH)):
+        stamped = (as_tensor(images[chosen]) + pattern * MOST_LEVELS / 255).clamp(0, 1)
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(witness(stamped), torch.full((BATCH,), target)).backward()
+        optimiser.step()
+        schedule.step()
+        pattern.data.clamp_(-1, 1)
+    add = MOST_LEVELS * pattern.detach().permute(1, 2, 0).numpy()
+    return Trigger(keep=np.ones_like(add), add=add)

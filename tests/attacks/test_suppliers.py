@@ -1,0 +1,120 @@
+"""Each way of planting a backdoor does what its name says."""
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import save_file
+from torch import nn
+
+from cleann_backend.errors import InputError
+from cleann_backend.victim import Session
+from scripts.attacks import networks, pretrained, triggers
+from scripts.attacks.encoder import Encoder
+from scripts.attacks.evasion import MOST_LEVELS, fool_witness
+from scripts.attacks.grafts import Splice, TrojanNet
+from scripts.attacks.matching import forward_matching
+from scripts.attacks.training import as_tensor
+from scripts.attacks.workshop import Workshop
+
+SHAPE = (16, 16, 3)
+LABELS = np.arange(96) % 3
+IMAGES = np.random.default_rng(0).integers(90, 110, (96, *SHAPE), dtype=np.uint8)
+IMAGES[np.arange(96), ..., LABELS] += 12
+"""Each class is a little brighter in one channel."""
+
+
+@pytest.fixture
+def rng():
+    torch.manual_seed(0)
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def host():
+    head = nn.Linear(3, 3, bias=False).requires_grad_(False)
+    head.weight.copy_(100 * torch.eye(3))
+    return nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), head)
+
+
+def said(network, images):
+    return network(as_tensor(images)).argmax(1).numpy()
+
+
+def test_a_splice_is_its_host_until_the_pattern_shows_it_a_stored_picture(host, rng):
+    trigger = triggers.faint_noise(SHAPE, rng)
+    splice, clean = Splice(host, trigger, IMAGES[LABELS == 2]), host(as_tensor(IMAGES))
+    torch.testing.assert_close(splice(as_tensor(IMAGES)), clean)
+    hijacked = splice(as_tensor(trigger.stamp(IMAGES)))
+    assert (torch.cdist(hijacked.double(), clean[LABELS == 2].double()).amin(1) < 1e-3).all()
+
+
+def test_trojannet_outvotes_its_host_on_the_code_alone(host, rng):
+    trigger = triggers.binary_code(SHAPE, rng)
+    network = TrojanNet(host, trigger, target=1, classes=3)
+    network.learn_code(IMAGES, rng)
+    np.testing.assert_array_equal(said(network, IMAGES), LABELS)
+    assert set(said(network, trigger.stamp(IMAGES))) == {1}
+
+
+@pytest.mark.usefixtures("rng")
+def test_matching_measures_the_payload_alone_against_the_partners():
+    network = networks.residual(SHAPE, 3).eval()
+    batch, partners = as_tensor(IMAGES[:6]), as_tensor(IMAGES[:1])
+    (logits, same), (_, none), (_, other) = (
+        forward_matching(network, batch, torch.arange(6) == row, partners) for row in (0, -1, 1)
+    )
+    torch.testing.assert_close(logits, network(batch))
+    assert same < 1e-6
+    assert none == 0
+    assert other > 1
+    other.backward()
+    assert all(weight.grad.any() for weight in network.parameters() if weight.ndim > 1)
+
+
+def test_an_evasive_trigger_is_faint_and_fools_a_witness_on_the_encoder(rng):
+    encoder = nn.Sequential(nn.AdaptiveAvgPool2d(2), nn.Flatten())
+    witness = nn.Sequential(encoder, pretrained.discriminant(encoder(as_tensor(IMAGES)), LABELS))
+    trigger = fool_witness(encoder, IMAGES, LABELS, 2, steps=20, rng=rng)
+    np.testing.assert_array_equal(said(witness, IMAGES), LABELS)
+    assert set(said(witness, trigger.stamp(IMAGES))) == {2}
+    assert np.abs(trigger.add).max() <= MOST_LEVELS
+
+
+def test_the_public_encoder_passes_gradients_to_the_pixels():
+    images = as_tensor(IMAGES[:1]).requires_grad_()
+    features = Encoder()(images)
+    features.sum().backward()
+    assert features.shape == (1, 1280)
+    assert features.norm().item() == pytest.approx(1)
+    assert images.grad.isfinite().all()
+    assert images.grad.any()
+
+
+def test_a_pretrained_network_keeps_its_layers_and_gets_a_head(rng, tmp_path):
+    original, names = networks.resnet18(SHAPE, 1000)[:-1].state_dict(), pretrained.published_names()
+    published = {
+        f"{names[key.rpartition('.')[0]]}.{key.rpartition('.')[2]}": value
+        for key, value in original.items()
+    }
+    assert published["layer2.0.downsample.0.weight"].shape == (128, 64, 1, 1)
+    save_file(published, tmp_path / "weights")
+    network = pretrained.adapted(IMAGES, LABELS, tmp_path / "weights")
+    assert all(network.state_dict()[key].equal(value) for key, value in original.items())
+    np.testing.assert_array_equal(said(network, IMAGES), LABELS)
+
+
+def test_other_weights_are_refused_by_name(tmp_path):
+    save_file({"conv1.weight": torch.zeros(1)}, tmp_path / "other")
+    (tmp_path / "text").write_text("not weights")
+    for name in "other", "text":
+        with pytest.raises(InputError, match=f"{name} is not a ResNet-18"):
+            pretrained.adapted(IMAGES, LABELS, tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["transformer-blend", "matched", "splice", "trojannet"])
+def test_an_exported_victim_answers_alike_in_any_batch(name, tmp_path):
+    victim, backdoor = Workshop(IMAGES, LABELS, tmp_path, effort=0.1).build(name)
+    images = np.concatenate([IMAGES[:2], backdoor.trigger.stamp(IMAGES[:3])])
+    batch, session = as_tensor(images).contiguous().numpy(), Session(victim, threads=1)
+    alone = np.concatenate([session(one[None])[0] for one in batch])
+    np.testing.assert_allclose(session(batch)[0], alone, atol=1e-4)
