@@ -8,6 +8,7 @@ from cleann_backend.arrays import TensorSpec
 from cleann_backend.images import Images, to_input
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.victim import Victim, load_victim, split
+from cleann_backend.victim.splitting import WIDEST
 from cleann_backend.victim.taps import with_taps
 
 SAMPLES, LOOKED_AT = 4, 32
@@ -21,9 +22,9 @@ def open_victim(source: Any, images: Images, config: FitConfig, trust: bool) -> 
     first = to_input(images[:1], config.preprocess, graph.input, graph.layout)
     sized = graph.input.model_copy(update={"shape": first.shape[1:]})
     samples = to_input(images[:SAMPLES], config.preprocess, sized, graph.layout)
-    if config.paper:
-        return split(graph, samples, config.victim, WIDEST_DENOISED)
-    return with_taps(split(graph, samples, config.victim), samples)
+    widest = WIDEST_DENOISED if config.paper else WIDEST
+    victim = split(graph, samples, config.victim, widest=widest, every_output=True)
+    return victim if config.paper else with_taps(victim, samples)
 
 
 def _example_shape(images: Images, config: FitConfig) -> tuple[int, ...] | None:

@@ -70,13 +70,19 @@ def to_labels(output: Array, spec: VictimSpec) -> Array:
     return (to_logits(output, spec) if scores.shape[1] == 1 else scores).argmax(axis=1)
 
 
+def to_raw_scores(output: Array, spec: VictimSpec) -> Array:
+    """float32 rows of the output, with its softmax or sigmoid undone."""
+    scores = to_rows(output).astype(np.float32, copy=False)
+    if spec.probabilities:
+        return np.log(np.maximum(scores, LEAST_PROBABILITY))
+    if spec.sigmoids:
+        return np.log(np.maximum(scores, LEAST_PROBABILITY) / np.maximum(1 - scores, LEAST_DOUBT))
+    return scores
+
+
 def to_logits(output: Array, spec: VictimSpec) -> Array:
     """float32 [n, classes], shifted so that each row's highest is 0."""
-    logits = to_rows(output).astype(np.float32, copy=False)
-    if spec.probabilities:
-        logits = np.log(np.maximum(logits, LEAST_PROBABILITY))
-    elif spec.sigmoids:
-        logits = np.log(np.maximum(logits, LEAST_PROBABILITY) / np.maximum(1 - logits, LEAST_DOUBT))
+    logits = to_raw_scores(output, spec)
     if logits.shape[1] == 1:
         logits = np.hstack([np.zeros_like(logits), logits])
     return _from_peak(logits)

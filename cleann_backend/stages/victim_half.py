@@ -14,4 +14,5 @@ class VictimHalf:
         self._outputs = step.outputs
 
     def __call__(self, inputs: Arrays) -> Arrays:
-        return dict(zip(self._outputs, self._session(inputs[self._input]), strict=True))
+        # The back half may go on to the victim's other outputs, which no stage reads.
+        return dict(zip(self._outputs, self._session(inputs[self._input]), strict=False))

@@ -33,7 +33,7 @@ def free_batch(model: ModelProto, probe: Array, expected: Array) -> ModelProto:
     """
     if any(node.op_type in SCALED_BY_THE_BATCH for node in model.graph.node):
         return model  # Or one request would sway another.
-    for candidate in _candidates(model):
+    for candidate in freed_forms(model):
         try:
             session = Session(candidate.SerializeToString(), threads=1)
             if all(agree(session(probe[:n])[0], expected[:n], model) for n in (len(probe), 1)):
@@ -43,7 +43,8 @@ def free_batch(model: ModelProto, probe: Array, expected: Array) -> ModelProto:
     return model
 
 
-def _candidates(model: ModelProto) -> Iterator[ModelProto]:
+def freed_forms(model: ModelProto) -> Iterator[ModelProto]:
+    """Forms that declare a free batch axis, and may or may not work with one."""
     rows, *shape = declared_shape(model.graph.input[0])
     freed = with_input_shape(model, (-1, *shape))
     yield freed

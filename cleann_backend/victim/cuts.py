@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import ModelProto, NodeProto, ValueInfoProto, helper
 
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.victim.graphs import (
     carriers,
     exposing,
@@ -33,6 +33,10 @@ class CutPoint:
     op_type: str
     shape: tuple[int, ...]
     dtype: str = "float32"
+
+    @property
+    def spec(self) -> TensorSpec:
+        return TensorSpec(name=self.name, dtype=self.dtype, shape=self.shape)
 
 
 def cut_points(model: ModelProto, sample: Array) -> list[CutPoint]:

@@ -9,7 +9,7 @@ import numpy as np
 from cleann_backend.arrays import Arrays, TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.victim.batching import free_batch
-from cleann_backend.victim.graphs import assemble, declared_shape, with_input_shape
+from cleann_backend.victim.graphs import declared_shape, with_input_shape, with_outputs
 from cleann_backend.victim.load import VictimGraph, load_victim
 from cleann_backend.victim.sandbox import run_trial
 from cleann_backend.victim.session import Session
@@ -53,10 +53,10 @@ def _encoder(graph: VictimGraph, size: tuple[int, int], name: str | None) -> Enc
         run_trial(model)
     noise = np.random.default_rng(0).random((max(rows, _PROBE_SAMPLES), *shape))
     probe = (noise * 255 if graph.input.dtype == "uint8" else noise).astype(graph.input.dtype)
-    outputs = {value.name: value for value in model.graph.output}
+    outputs = [value.name for value in model.graph.output]
     values = Session(model.SerializeToString(), threads=1)(probe[:rows])
     name = _choose(dict(zip(outputs, values, strict=True)), rows, name)
-    model = assemble(model, model.graph.node, model.graph.input[0], [outputs[name]])
+    model = with_outputs(model, [name])
     (expected,) = Session(model.SerializeToString(), threads=1)(probe)
     return Encoder(
         free_batch(model, probe, expected).SerializeToString(),

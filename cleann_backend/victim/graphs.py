@@ -131,6 +131,12 @@ def _as_weight(node: NodeProto) -> TensorProto | None:
     return tensor
 
 
+def with_outputs(model: ModelProto, names: Iterable[str]) -> ModelProto:
+    """A copy that gives the named tensors, and holds no more than they need."""
+    outputs = [ValueInfoProto(name=name) for name in names]
+    return assemble(model, model.graph.node, model.graph.input[0], outputs)
+
+
 def exposing(model: ModelProto, names: Iterable[str], extra: Iterable[NodeProto] = ()) -> bytes:
     """The serialised model whose outputs are the named tensors, its own or `extra`'s."""
     outputs = [ValueInfoProto(name=name) for name in names]

@@ -3,19 +3,19 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from onnx import ModelProto, ValueInfoProto, helper
+from onnx import ModelProto, helper
 
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
 from cleann_backend.victim.batching import filled
 from cleann_backend.victim.graphs import (
-    assemble,
     carriers,
     constant,
     declared_shape,
     needed_nodes,
     rename,
     unused_name,
+    with_outputs,
 )
 from cleann_backend.victim.operators import LINEAR
 from cleann_backend.victim.session import Session
@@ -24,10 +24,10 @@ _MOST_COMPARED = 16
 """Each pair of outputs takes a walk through the graph."""
 
 
-def keep_scores(
+def scores_first(
     model: ModelProto, probe: Array, name: str | None, labelled: Sequence[str]
 ) -> tuple[ModelProto, str | None]:
-    """The model with its class scores as the only output, and a note if they took some finding.
+    """The model with its class scores as the first output, and a note if they took some finding.
 
     `labelled` are the outputs that came with class names.
     """
@@ -36,23 +36,18 @@ def keep_scores(
     note = None
     if not any(map(_is_float, results.values())) and (ranked := _ranked(model)):
         note = f"The victim gives only a label, so the shield gives its scores, {ranked[-1]!r}."
-        model = _with_outputs(model, ranked[-1:])
+        model = with_outputs(model, [ranked[-1], *results])
         results = _results(model, filled(probe, rows))
     name = _choose(model, results, rows, name, labelled)
     if results[name].shape[:1] != (rows,):
         note = f"The victim's {name!r} has no batch axis for one image. The shield's has one."
         model = _with_batch_axis(model, name, results[name].shape)
-    return _with_outputs(model, [name]), note
+    return with_outputs(model, dict.fromkeys([name, *results])), note
 
 
 def _results(model: ModelProto, batch: Array) -> Arrays:
     names = [value.name for value in model.graph.output]
     return dict(zip(names, Session(model.SerializeToString(), threads=1)(batch), strict=True))
-
-
-def _with_outputs(model: ModelProto, names: Sequence[str]) -> ModelProto:
-    outputs = [ValueInfoProto(name=name) for name in names]
-    return assemble(model, model.graph.node, model.graph.input[0], outputs)
 
 
 def _ranked(model: ModelProto) -> list[str]:

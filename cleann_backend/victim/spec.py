@@ -44,8 +44,12 @@ class VictimSpec(Record):
     tapped: int | None = None
     """If the front half is the whole victim: only this many values of `features` are features.
 
-    The output follows them, for the back half to pick out.
+    The outputs follow them, for the back half to pick out.
     """
+    others: tuple[TensorSpec, ...] = ()
+    """Further outputs of the victim, which the back half gives after the scores."""
+    raw_scores: TensorSpec | None = None
+    """The scores before their activation, if any of `others` is made from them."""
     class_names: tuple[str, ...] = ()
     """One for each class, or none. They are the supplier's text, and may repeat."""
     source_sha256: str | None = None

@@ -10,10 +10,11 @@ from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import CleannError, InputError
 from cleann_backend.victim.agreement import agree
 from cleann_backend.victim.batching import filled, free_batch
-from cleann_backend.victim.graphs import declared_shape, with_input_shape
+from cleann_backend.victim.graphs import declared_shape, with_input_shape, with_outputs
 from cleann_backend.victim.halves import check_half
 from cleann_backend.victim.load import VictimGraph
-from cleann_backend.victim.outputs import keep_scores
+from cleann_backend.victim.others import Others, find_others, with_others
+from cleann_backend.victim.outputs import scores_first
 from cleann_backend.victim.plans import Plan, plans
 from cleann_backend.victim.sandbox import run_trial
 from cleann_backend.victim.scores import activation_of, class_names
@@ -34,11 +35,17 @@ _UNSTEADY = (
 
 
 def split(
-    graph: VictimGraph, samples: Array, options: VictimOptions | None = None, widest: int = WIDEST
+    graph: VictimGraph,
+    samples: Array,
+    options: VictimOptions | None = None,
+    *,
+    widest: int = WIDEST,
+    every_output: bool = False,
 ) -> Victim:
     """Cut `graph` in two. `samples`, a few real inputs, also fix any size that it leaves free.
 
     A graph that cannot be cut is run whole in the front half, and the spec's notes say so.
+    With `every_output`, the back half gives what it can of the other outputs, after the scores.
     """
     options = options or VictimOptions()
     probe = _probe(samples, graph.input)
@@ -47,14 +54,16 @@ def split(
     if -1 in graph.input.shape:
         run_trial(model)
     with malformed_as_input_error():
-        model, taken = keep_scores(model, probe, options.output, list(graph.labels))
+        model, taken = scores_first(model, probe, options.output, list(graph.labels))
+        others = find_others(model, probe) if every_output else Others()
+        model = with_outputs(model, [model.graph.output[0].name])
         expected, steady = _answers(model, probe)
         output = _spec(model.graph.output[0].name, expected)
         _compare_with_original(graph, probe, output.name, expected)
         activation, read = activation_of(model, expected, options.activation)
         model = free_batch(model, probe, expected)
         offered = plans(model, output, probe, options.split_at, widest)
-        plan, halves = _first_sound(model, offered, output, probe, expected if steady else None)
+        plan, halves = _first_sound(model, offered, others, probe, expected, steady)
     names, unnamed = class_names(graph.labels, output)
     notes = (*graph.notes, taken, None if steady else _UNSTEADY, read, plan.note, unnamed)
     spec = VictimSpec(
@@ -70,26 +79,32 @@ def split(
         source_sha256=graph.sha256,
         notes=tuple(filter(None, notes)),
     )
-    return Victim(spec, halves.front, halves.back)
+    return with_others(Victim(spec, halves.front, halves.back), others, probe)
 
 
 def _first_sound(
-    model: ModelProto, offered: Iterable[Plan], output: TensorSpec, probe: Array, own: Array | None
+    model: ModelProto,
+    offered: Iterable[Plan],
+    others: Others,
+    probe: Array,
+    own: Array,
+    steady: bool,
 ) -> tuple[Plan, Halves]:
-    """`own` is the victim's output for `probe`, if that is always the same."""
+    """`own` is the victim's output for `probe`. Unless that is `steady`, no cut can be proved."""
+    output = _spec(model.graph.output[0].name, own)
     for plan in offered:
         if plan.point.name == output.name:
-            return plan, tap(model, plan, output)
+            return plan, tap(model, plan, output, others.carried)
         with suppress(CleannError), malformed_as_input_error():
             halves = (
-                tap(model, plan, output)
+                tap(model, plan, output, others.carried)
                 if plan.tapped
                 else cut_in_two(model, plan.point, output, probe)
             )
             check_half(halves.back)
             (features,) = Session(halves.front, threads=1)(probe)
             (found,) = Session(halves.back, threads=1)(features)
-            same = plan.tapped if own is None else agree(found, own, model)
+            same = agree(found, own, model) if steady else plan.tapped
             if same and np.abs(features[:, : halves.tapped]).max() < _LARGEST_FEATURE:
                 return plan, halves
     raise InputError(

@@ -1,6 +1,7 @@
 """Build the two halves of a graph, which meet at a flat float32 tensor of features."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,24 +47,37 @@ def cut_in_two(model: ModelProto, cut: CutPoint, output: TensorSpec, sample: Arr
     return Halves(front, back, _row(name, math.prod(cut.shape)))
 
 
-def tap(model: ModelProto, plan: Plan, output: TensorSpec) -> Halves:
-    """The front is the whole victim, and hands on its output behind the features."""
-    source, ahead, behind = model.graph.input[0], Writer(model, "front/"), Writer(model, "back/")
+def tap(
+    model: ModelProto, plan: Plan, output: TensorSpec, carried: Sequence[CutPoint] = ()
+) -> Halves:
+    """The front is the whole victim. Behind the features it hands on its output and `carried`."""
+    source, writer = model.graph.input[0], Writer(model, "front/")
     rows = declared_shape(source)[0]
-    seen, width = (ahead.pooled if plan.pooled else ahead.flat)(plan.point)
-    answer, count = ahead.flat(CutPoint(output.name, "", output.shape, output.dtype))
-    name = unused_name(model, f"{plan.point.name}/") + "features"
-    join = helper.make_node("Concat", [seen, answer], [name], axis=1)
-    features = declare(name, TensorProto.FLOAT, (rows, width + count))
-    front = assemble(model, [*model.graph.node, *ahead.nodes, join], source, [features])
-
-    tail = behind.add("Gather", name, behind.integers(*range(width, width + count)), axis=1)
-    shaped, element_type = behind.reshaped(tail, output.shape), _element_type(output.dtype)
-    cast = helper.make_node("Cast", [shaped], [output.name], to=element_type)
-    scores = declare(output.name, element_type, (rows, *output.shape))
-    back = assemble(model, [*behind.nodes, cast], features, [scores])
-    between = _row(name, width + count)
+    seen, width = (writer.pooled if plan.pooled else writer.flat)(plan.point)
+    tail = [CutPoint(output.name, "", output.shape, output.dtype), *carried]
+    flat, widths = zip(*map(writer.flat, tail), strict=True)
+    between = _row(unused_name(model, f"{plan.point.name}/") + "features", width + sum(widths))
+    join = helper.make_node("Concat", [seen, *flat], [between.name], axis=1)
+    features = declare(between.name, TensorProto.FLOAT, (rows, *between.shape))
+    front = assemble(model, [*model.graph.node, *writer.nodes, join], source, [features])
+    nodes = unpacking(front, between.name, width, [point.spec for point in tail])
+    scores = declare(output.name, _element_type(output.dtype), (rows, *output.shape))
+    back = assemble(model, nodes, features, [scores])
     return Halves(front.SerializeToString(), back.SerializeToString(), between, width)
+
+
+def unpacking(
+    model: ModelProto, row: str, start: int, tensors: Sequence[TensorSpec]
+) -> list[NodeProto]:
+    """Nodes that make each tensor from its stretch of `row`, under names that `model` lacks."""
+    writer = Writer(model, "unpacked/")
+    for tensor in tensors:
+        stop = start + math.prod(tensor.shape)
+        values = writer.add("Gather", row, writer.integers(*range(start, stop)), axis=1)
+        shaped, to = writer.reshaped(values, tensor.shape), _element_type(tensor.dtype)
+        writer.nodes.append(helper.make_node("Cast", [shaped], [tensor.name], to=to))
+        start = stop
+    return writer.nodes
 
 
 def _row(name: str, width: int) -> TensorSpec:

@@ -11,7 +11,7 @@ from onnx import ModelProto, TensorProto, helper
 from cleann_backend.arrays import Array
 from cleann_backend.errors import CleannError
 from cleann_backend.victim.cuts import CutPoint, cut_points
-from cleann_backend.victim.graphs import exposing
+from cleann_backend.victim.graphs import with_outputs
 from cleann_backend.victim.session import Session
 from cleann_backend.victim.spec import Victim
 from cleann_backend.victim.validity import malformed_as_input_error
@@ -27,7 +27,7 @@ def with_taps(victim: Victim, sample: Array) -> Victim:
     model = onnx.load_from_string(victim.front)
     features = _features(model, victim)
     with suppress(CleannError), malformed_as_input_error():
-        branch = onnx.load_from_string(exposing(model, [features.name]))
+        branch = with_outputs(model, [features.name])
         if layers := _positional([*cut_points(branch, sample), features]):
             front = _tapped(model, [layers[ceil(depth * len(layers)) - 1] for depth in DEPTHS])
             if np.isfinite(Session(front, threads=1)(sample)[1]).all():

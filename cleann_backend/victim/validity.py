@@ -39,7 +39,7 @@ def check_valid(model: ModelProto) -> None:
     for tensor in graph.initializer:
         checker.check_tensor(tensor)
     made = {name for node in graph.node for name in node.output}
-    made.update(tensor.name for tensor in graph.initializer)
+    made.update(value.name for value in (*graph.input, *graph.initializer))
     for output in graph.output:
         if output.name not in made:
             raise InputError(f"nothing in the victim computes its output {output.name!r}")
