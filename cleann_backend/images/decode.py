@@ -16,8 +16,13 @@ from cleann_backend.limits import MAX_IMAGE_BYTES, MAX_PIXELS
 
 # Pillow knows dozens more, and hands some to outside programs. Untrusted bytes meet only these.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "PPM")
+_FORMATS_ON_DISK = (*_FORMATS, "GIF", "AVIF")
+"""With HEIC, these bring video codecs, which a server should not offer to the network."""
+_HEIC = re.compile(rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1(?!.{0,40}avi[fs]))", re.S)
 _SIGNATURE = re.compile(
-    rb"\xff\xd8\xff|\x89PNG|RIFF....WEBP|BM....\0{4}|II\*\0|MM\0\*|P[56]\s", re.S
+    rb"\xff\xd8\xff|\x89PNG|RIFF....WEBP|BM....\0{4}|II\*\0|MM\0\*|P[56]\s|GIF8[79]a"
+    rb"|....ftyp(avi[fs]|hei[cx]|mif1)",
+    re.S,
 )
 _GREY_MODES = ("1", "L", "LA", "La")
 
@@ -32,21 +37,22 @@ def starts_like_image(path: Path) -> bool:
 def read_image(path: Path) -> Array:
     try:
         _check_size(path.stat().st_size)
-        return decode_image(path.read_bytes())
+        return decode_image(path.read_bytes(), on_disk=True)
     except OSError as error:
         raise InputError(str(error.strerror)) from error
 
 
-def decode_image(data: bytes) -> Array:
+def decode_image(data: bytes, on_disk: bool = False) -> Array:
     """uint8 [H, W, C] pixels, upright, with one channel or three."""
     _check_size(len(data))
     try:
         with warnings.catch_warnings(action="ignore"):  # Odd metadata is no reason to complain.
-            return _decode(data)
+            return _pixels(_open(data, on_disk))
     except (InputError, MemoryError):
         raise
     except UnidentifiedImageError:
-        raise InputError("not a JPEG, PNG, WebP, BMP, TIFF or PPM image") from None
+        more = "GIF, HEIC, AVIF, " * on_disk
+        raise InputError(f"not a JPEG, PNG, WebP, {more}BMP, TIFF or PPM image") from None
     except Image.DecompressionBombError:
         raise InputError(f"the image has more than the limit of {MAX_PIXELS:,} pixels") from None
     except Exception as error:  # Pillow's decoders raise nearly any type on damaged data.
@@ -60,8 +66,18 @@ def _check_size(size: int) -> None:
         raise InputError(f"the image is larger than the limit of {MAX_IMAGE_BYTES:,} bytes")
 
 
-def _decode(data: bytes) -> Array:
-    with Image.open(io.BytesIO(data), formats=_FORMATS) as image:
+def _open(data: bytes, on_disk: bool) -> Image.Image:
+    if on_disk and _HEIC.match(data):
+        from pi_heif import (
+            HeifImageFile,
+        )  # Not registered, so the host program's Pillow is as it was.
+
+        return HeifImageFile(io.BytesIO(data))
+    return Image.open(io.BytesIO(data), formats=_FORMATS_ON_DISK if on_disk else _FORMATS)
+
+
+def _pixels(image: Image.Image) -> Array:
+    with image:
         if image.width * image.height > MAX_PIXELS:
             raise InputError(
                 f"the image has {image.width}x{image.height} pixels, "

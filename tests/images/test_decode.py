@@ -1,10 +1,14 @@
+import io
+
 import numpy as np
+import pillow_heif
 import pytest
 from PIL import Image
 
 from cleann_backend.errors import InputError
 from cleann_backend.images import decode_image
-from tests.images.pictures import encode, gradient, mutations
+from cleann_backend.images.decode import read_image, starts_like_image
+from tests.images.pictures import encode, gradient, mutations, put
 
 COLOUR = gradient()
 GREY = COLOUR[..., 0]
@@ -92,12 +96,40 @@ def test_what_is_not_a_whole_picture_is_refused_with_its_cause(data, cause):
         decode_image(data)
 
 
-@pytest.mark.parametrize("form", FORMS)
+def saved(pixels, form, **options):
+    if form != "HEIC":
+        return encode(pixels, form, quality=95, **options)
+    pillow_heif.from_pillow(Image.fromarray(pixels)).save(
+        file := io.BytesIO(), quality=95, **options
+    )
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("form", ["GIF", "AVIF", "HEIC"])
+def test_what_phones_and_browsers_save_is_read_from_disk_but_not_served(form, tmp_path):
+    data = saved(COLOUR, form)
+    assert starts_like_image(put(tmp_path / "download", data))
+    assert distance(read_image(tmp_path / "download"), COLOUR) < 6
+    with pytest.raises(InputError, match="not a JPEG"):
+        decode_image(data)
+    with pytest.raises(InputError, match=r"damaged|not a JPEG"):
+        read_image(put(tmp_path / "cut", data[: len(data) * 3 // 4]))
+
+
+@pytest.mark.parametrize("form", ["AVIF", "HEIC"])
+def test_a_photograph_taken_sideways_is_turned_once(form, tmp_path):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    data = saved(np.rot90(COLOUR), form, exif=exif.tobytes())
+    assert distance(read_image(put(tmp_path / "photo", data)), COLOUR) < 6
+
+
+@pytest.mark.parametrize("form", [*FORMS, "GIF", "AVIF", "HEIC"])
 def test_fuzzed_files_give_pixels_or_a_message(form):
     refused = 0
-    for data in mutations(encode(gradient(8, 8), form), 150):
+    for data in mutations(saved(gradient(8, 8), form), 150):
         try:
-            pixels = decode_image(data)
+            pixels = decode_image(data, on_disk=True)
         except InputError:
             refused += 1
         else:
