@@ -1,5 +1,7 @@
 """A shield as a PyTorch module, to stand where the victim stood."""
 
+from math import prod
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +11,25 @@ from cleann_backend.errors import InputError
 from cleann_backend.shield import Prediction, Shield
 
 __all__ = ["ShieldedModule"]
+
+_LOGITS = ("logits", "output_logits")
+"""What a Hugging Face model's scores are called, once exported or converted."""
+
+
+class ClassifierOutput(dict[str, torch.Tensor]):
+    """Gives its logits by attribute, by key and by position, as Hugging Face's outputs do."""
+
+    loss = hidden_states = attentions = None
+
+    @property
+    def logits(self) -> torch.Tensor:
+        return self["logits"]
+
+    def to_tuple(self) -> tuple[torch.Tensor, ...]:
+        return tuple(self.values())
+
+    def __getitem__(self, key: str | int | slice) -> Any:
+        return super().__getitem__(key) if isinstance(key, str) else self.to_tuple()[key]
 
 
 class ShieldedModule(torch.nn.Module):
@@ -27,15 +48,40 @@ class ShieldedModule(torch.nn.Module):
         self.shield = shield
         self.eval()
 
+    @property
+    def config(self) -> SimpleNamespace:
+        """The class names, where a Hugging Face model keeps them."""
+        spec = self.shield.blueprint.victim.spec
+        names = dict(enumerate(spec.class_names or (f"LABEL_{n}" for n in range(spec.classes))))
+        numbers = {name: number for number, name in names.items()}
+        return SimpleNamespace(id2label=names, label2id=numbers, num_labels=prod(spec.output.shape))
+
     @torch.compiler.disable
-    def forward(self, batch: torch.Tensor) -> torch.Tensor:
+    def forward(
+        self,
+        batch: torch.Tensor | None = None,
+        *,
+        pixel_values: torch.Tensor | None = None,
+        return_dict: bool | None = None,
+    ) -> Any:
         """The victim's kind of output, on the device of `batch`.
 
         A batch in another precision than the victim's gets its output in that precision.
+        Called by keyword, as a Hugging Face model is, it answers as one does.
         """
-        output = torch.from_numpy(self.predict(batch).output)
-        dtype = output.dtype if batch.dtype == self._input_type else batch.dtype
-        return output.to(batch.device, dtype)
+        given = pixel_values if batch is None else batch
+        if given is None or (batch is not None and pixel_values is not None):
+            raise InputError("give the batch once: by position, or as pixel_values")
+        output = torch.from_numpy(self.predict(given).output)
+        dtype = output.dtype if given.dtype == self._input_type else given.dtype
+        output = output.to(given.device, dtype)
+        if return_dict is False:
+            return (output,)
+        if return_dict or pixel_values is not None:
+            return ClassifierOutput(logits=output)
+        if self.shield.blueprint.victim.spec.output.name in _LOGITS:
+            output.logits = output.detach()  # type: ignore[attr-defined]
+        return output
 
     def predict(self, batch: torch.Tensor) -> Prediction:
         """The output with the label, verdict, score and mask, as NumPy arrays."""

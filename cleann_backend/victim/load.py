@@ -77,6 +77,7 @@ def load_victim(
         check_input(model)
         notes = [f"The victim's map {name!r} is served as a tensor." for name in labels]
         notes += with_batch_axis(model)
+        labels |= _hugging_face_labels(source)
         if folder:
             served.narrow(model, folder, options.output)
             labels |= folder.labels()
@@ -88,6 +89,13 @@ def load_victim(
     if -1 not in spec.shape:  # Otherwise the trial waits until images have fixed the size.
         run_trial(model)
     return VictimGraph(model, spec, layout, original, labels, (*notes, *guesses), _sha256(source))
+
+
+def _hugging_face_labels(source: VictimSource) -> dict[str, tuple[str, ...]]:
+    names = getattr(getattr(source, "config", None), "id2label", None)
+    if not isinstance(names, Mapping):
+        return {}
+    return {"output_logits": tuple(str(names.get(number, "")) for number in range(len(names)))}
 
 
 def _sha256(source: VictimSource) -> str | None:

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -36,6 +37,12 @@ def test_a_module_may_take_one_image_or_give_several_outputs(kind, name):
     spec = convert(networks.seeded(kind)).spec
     assert (spec.features.shape, spec.output.shape) == ((36,), (10,))
     assert (spec.input.name, spec.output.name) == ("input", name)
+
+
+def test_a_hugging_face_models_class_names_are_kept():
+    module = networks.seeded(networks.WithFeatures)
+    module.config = SimpleNamespace(id2label=dict(enumerate("abcdefghij")))
+    assert convert(module).spec.class_names == tuple("abcdefghij")
 
 
 def test_a_conversion_that_changes_the_answers_is_refused():

@@ -54,6 +54,16 @@ def test_tracing_is_refused_since_it_would_freeze_the_answers(module, batch):
         torch.jit.trace(module, batch)
 
 
+def test_it_may_be_called_as_a_hugging_face_model_is(module, batch):
+    expected, output = module(batch), module(pixel_values=batch)
+    (plain,) = module(pixel_values=batch, return_dict=False)
+    for logits in output.logits, output["logits"], output[0], plain, module(batch).logits:
+        assert torch.equal(logits, expected)
+    assert module.config.id2label[9] == "LABEL_9"
+    with pytest.raises(InputError, match="once"):
+        module(batch, pixel_values=batch)
+
+
 def test_bad_input_is_refused(module, batch):
     for bad in batch.numpy(), batch.to(torch.uint8), batch[0], batch * torch.nan:
         with pytest.raises(InputError):
