@@ -2,6 +2,7 @@
 
 import json
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,8 +15,8 @@ from cleann_backend.images.files import Entry
 from cleann_backend.limits import MAX_NAMES_BYTES
 
 
-def read_class_names(path: Path, classes: int) -> list[str]:
-    """One name a line, from class 0."""
+def read_class_names(path: Path, classes: int, distinct: bool = True) -> list[str]:
+    """One name a line, from class 0. Names that are only shown need not be `distinct`."""
     with path.open("rb") as file:
         data = file.read(MAX_NAMES_BYTES + 1)
     if len(data) > MAX_NAMES_BYTES:
@@ -25,7 +26,7 @@ def read_class_names(path: Path, classes: int) -> list[str]:
     except UnicodeDecodeError:
         raise InputError(f"{path} is in an unknown encoding: save it as UTF-8") from None
     names = [line.strip() for line in lines if line.strip()]
-    if not len(names) == len(set(names)) == classes:
+    if len(names) != classes or (distinct and len(set(names)) != classes):
         raise InputError(
             f"{path} has {len(set(names))} different names on {len(names)} lines, "
             f"but the victim has {classes} classes"
@@ -33,9 +34,17 @@ def read_class_names(path: Path, classes: int) -> list[str]:
     return names
 
 
-def class_names(entries: Sequence[Entry], classes: int) -> list[str] | None:
-    """Named classes, sorted as training libraries number them. None if they are numbers."""
+def class_names(
+    entries: Sequence[Entry], classes: int, stored: Sequence[str] = ()
+) -> list[str] | None:
+    """Named classes, sorted as training libraries number them. None if they are numbers.
+
+    The victim's `stored` names come first, if they tell all of these apart.
+    """
     written = {label for label in _written(entries) if isinstance(label, str)}
+    uses = Counter(map(_composed, stored))
+    if written and all(uses[_composed(label)] == 1 for label in written):
+        return list(stored)
     if all(map(_is_number, written)):
         return None
     if len(written) != classes:

@@ -11,6 +11,7 @@ from PIL import Image
 
 from cleann_backend.arrays import Array
 from cleann_backend.report.panels import Painter
+from cleann_backend.report.results import Result, prediction_of, results
 from cleann_backend.shield import Explanation, Prediction
 from cleann_backend.stages import Verdict
 
@@ -21,10 +22,7 @@ _THUMBNAIL = (128, 128)
 @dataclass(frozen=True, order=True)
 class Flagged:
     score: float
-    name: str = field(compare=False)
-    verdict: Verdict = field(compare=False)
-    label: int = field(compare=False)
-    suspect: int | None = field(compare=False)
+    result: Result = field(compare=False)
     pictures: dict[str, bytes | None] = field(compare=False)
     """PNG files by title."""
 
@@ -37,6 +35,9 @@ class Findings:
         self._worst: list[Flagged] = []
         self.suspects: Counter[int] = Counter()
         """Flagged images, by the class that the bare victim gives them."""
+        self.reasons: Counter[str] = Counter()
+        self.changed: Counter[str | None] = Counter()
+        """Answers that are not the victim's own, by reason."""
 
     @property
     def scores(self) -> Array:
@@ -50,30 +51,29 @@ class Findings:
     def worst(self) -> list[Flagged]:
         return sorted(self._worst, reverse=True)
 
-    def add(self, names: Sequence[str], batch: Array, result: Explanation | Prediction) -> None:
-        prediction = prediction_of(result)
+    def add(self, names: Sequence[str], batch: Array, found: Explanation | Prediction) -> None:
+        prediction = prediction_of(found)
         self._scores.append(prediction.score)
         self._verdicts.append(prediction.verdict)
-        for row in np.flatnonzero(prediction.verdict).tolist():
-            suspect = int(result.suspect[row]) if isinstance(result, Explanation) else None
-            self.suspects.update([] if suspect is None else [suspect])
-            score, full = float(prediction.score[row]), len(self._worst) == MOST_SHOWN
-            if full and score <= self._worst[0].score:
+        for row, result in enumerate(results(names, found)):
+            if result.verdict == Verdict.CLEAN:
                 continue
-            panels = self._painter.panels(batch, result, row)
-            flagged = Flagged(
-                score,
-                names[row],
-                Verdict(prediction.verdict[row]),
-                int(prediction.label[row]),
-                suspect,
-                {title: _thumbnail(picture) for title, picture in panels.items()},
-            )
-            (heapq.heapreplace if full else heapq.heappush)(self._worst, flagged)
+            self._count(result)
+            full = len(self._worst) == MOST_SHOWN
+            if full and result.score <= self._worst[0].score:
+                continue
+            panels = self._painter.panels(batch, found, row)
+            pictures = {title: _thumbnail(picture) for title, picture in panels.items()}
+            keep = heapq.heapreplace if full else heapq.heappush
+            keep(self._worst, Flagged(result.score, result, pictures))
 
-
-def prediction_of(result: Explanation | Prediction) -> Prediction:
-    return result.prediction if isinstance(result, Explanation) else result
+    def _count(self, result: Result) -> None:
+        if result.suspect is not None:
+            self.suspects[result.suspect] += 1
+        if result.reason:
+            self.reasons[result.reason] += 1
+        if result.changed:
+            self.changed[result.reason] += 1
 
 
 def _thumbnail(picture: Array | None) -> bytes | None:

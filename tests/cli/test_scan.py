@@ -1,10 +1,13 @@
 import os
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import pytest
 
 from cleann_backend import Shield, Verdict
+from cleann_backend.analysis.reasons import REASONS
 from cleann_backend.report.findings import MOST_SHOWN
+from cleann_backend.shield.storage import load_blueprint, save_blueprint
 from tests.images.pictures import encode, put
 
 
@@ -25,14 +28,35 @@ class Page(HTMLParser):
 def test_json_lines_are_the_librarys_predictions(cleann, shield_path, data, digits):
     outcome = cleann("scan", shield_path, data / "clean.npz", data / "triggered.npz", "--json")
     shield = Shield.load(shield_path)
-    expected = shield.predict(shield.prepare([*digits.clean[:70], *digits.triggered[:70]]))
-    lines = outcome.objects
+    explained = shield.explain(shield.prepare([*digits.clean[:70], *digits.triggered[:70]]))
+    lines, expected = outcome.objects, explained.prediction
     assert outcome.status == 0
-    assert list(lines[70]) == ["file", "label", "verdict", "score"]
+    assert list(lines[70])[:5] == ["file", "label", "verdict", "score", "reason"]
     assert lines[70]["file"] == f"{data}/triggered.npz[0]"
     assert [line["label"] for line in lines] == expected.label.tolist()
     assert [Verdict[line["verdict"]] for line in lines] == expected.verdict.tolist()
     assert [line["score"] for line in lines] == pytest.approx(expected.score, abs=1e-2)
+    assert [line["reason"] or "" for line in lines] == expected.reason.tolist()
+    assert [line["changed"] for line in lines] == (explained.suspect != expected.label).tolist()
+    assert lines[70]["advice"] == REASONS[lines[70]["reason"]].words
+    assert lines[70]["advice"] in outcome.err
+
+
+def test_classes_are_named_by_a_file_or_by_the_shield(cleann, shield_path, data, tmp_path):
+    stored, given = [f"<i>{n}" for n in range(10)], ["odd", "even"] * 5
+    blueprint = load_blueprint(shield_path)
+    spec = blueprint.victim.spec.model_copy(update={"class_names": tuple(stored)})
+    named = replace(blueprint, victim=replace(blueprint.victim, spec=spec))
+    save_blueprint(named, tmp_path / "shield")
+    scan = ["scan", tmp_path / "shield", data / "triggered" / "3"]
+    (tmp_path / "names.txt").write_text("\n".join(given))
+
+    lines = cleann(*scan, "--json", "--classes", tmp_path / "names.txt").objects
+    assert {line["class"] == given[line["label"]] for line in lines} == {True}
+    outcome = cleann(*scan, "--report", tmp_path / "page.html")
+    assert "3 (<i>3)" in outcome.out and "to 3 (<i>3)" in Page(tmp_path / "page.html").text
+    (tmp_path / "names.txt").write_text("one")
+    assert "has 10 classes" in cleann(*scan, "--classes", tmp_path / "names.txt").err
 
 
 def test_an_unreadable_file_is_named_apart_and_fails_the_scan(cleann, shield_path, data, tmp_path):

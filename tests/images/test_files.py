@@ -165,6 +165,12 @@ def test_named_subfolders_count_in_sorted_order_even_where_one_is_missing(tmp_pa
     assert class_numbers(decomposed, 3, names).tolist() == [1, 2]
 
 
+def test_the_victims_own_names_come_before_sorted_order(tmp_path):
+    found = folders(tmp_path, "cat", "dog")
+    assert class_numbers(found, 3, class_names(found, 3, ["dog", "", "cat"])).tolist() == [2, 0]
+    assert class_names(found, 2, ["dog", "wolf"]) == ["cat", "dog"]
+
+
 def test_labels_are_never_guessed(tmp_path):
     with pytest.raises(InputError, match="2 named classes"):
         class_names(folders(tmp_path / "a", "dog", "cat"), 3)

@@ -1,13 +1,17 @@
 import io
+import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from PIL import Image
 
+from cleann_backend.analysis.reasons import REASONS
 from cleann_backend.arrays import TensorSpec
 from cleann_backend.images import Preprocess
 from cleann_backend.report.figures import Answers, Figure, on_triggered
 from cleann_backend.report.findings import Findings
+from cleann_backend.report.listing import Listing
 from cleann_backend.report.page import render
 from cleann_backend.report.panels import Painter
 from cleann_backend.shield import Explanation, Prediction
@@ -62,3 +66,44 @@ def test_a_page_stays_small_however_large_or_many_its_inputs():
     findings.add(["a"], batch, prediction([2], np.ones((1, 64, 32), np.uint8)))
     assert Image.open(io.BytesIO(findings.worst[0].pictures["Input"])).size == (64, 128)
     assert len(render(findings, "shield", ["a file: its fault"] * 100_000)) < 100_000
+
+
+NAMES, BATCH = ["cat", "dog"], np.zeros((3, 8, 8, 3), np.uint8)
+SERVED = replace(
+    prediction([0.5, 2, 3], BATCH[:, :2, :2, 0]), reason=np.array(["", "noise", "new"])
+)
+EXPLAINED = Explanation(SERVED, np.array([0, 0, 1]), SERVED.mask, BATCH, np.array([0, -1, 0]))
+
+
+def page_of(found):
+    findings = Findings(painter(8, 8))
+    findings.add("abc", BATCH, found)
+    return render(findings, "shield", [], NAMES).decode()
+
+
+def test_the_page_says_why_what_changed_and_what_the_witness_said():
+    _, changed, kept = page_of(EXPLAINED).split("<article>")
+    assert "from 1 (dog) to 0 (cat)" in changed and "The witness says 0 (cat)" in changed
+    assert "<b>kept</b>: 0 (cat)" in kept and "The witness names no class" in kept
+    assert REASONS["noise"].words in kept and "newer than this command" in changed
+
+
+def test_the_page_claims_nothing_that_it_was_not_told():
+    assert "The witness" not in page_of(replace(EXPLAINED, witness=None))
+    assert not any(word in page_of(SERVED) for word in ("The witness", "kept", "changed"))
+    assert "Why they were flagged" not in page_of(replace(SERVED, reason=None))
+
+
+def test_lines_tell_a_kept_answer_from_a_changed_or_unknown_one(capsys):
+    for found in EXPLAINED, SERVED:
+        Listing(as_json=True).add("abc", found)
+    lines = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    assert [line["changed"] for line in lines] == [False, False, True, False, None, None]
+    assert [line["witness"] for line in lines] == [0, -1, 0, None, None, None]
+    Listing(as_json=False).add("abc", EXPLAINED)
+    assert [line.split()[3:] for line in capsys.readouterr().out.splitlines()] == [
+        ["reason", "victim", "witness", "file"],
+        ["-", "-", "0", "a"],
+        ["noise", "kept", "none", "b"],
+        ["new", "1", "0", "c"],
+    ]

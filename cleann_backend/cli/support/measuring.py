@@ -30,7 +30,12 @@ def measure(
     # Every path and label is checked before the first image is run.
     sets = [ImageFiles.find(paths, skipped) for paths in (clean, triggered) if paths]
     entries = [entry for files in sets for entry in files.entries]
-    names = read_class_names(names_file, classes) if names_file else class_names(entries, classes)
+    stored = shield.painter.victim.class_names
+    names = (
+        read_class_names(names_file, classes)
+        if names_file
+        else class_names(entries, classes, stored)
+    )
     truths = [class_numbers(files.entries, classes, names) for files in sets]
     if any(truth is None for truth in truths):
         note("Figures that need labels are left out. Class subfolders or `labels` give them.")

@@ -1,5 +1,6 @@
 """`cleann scan`: a verdict for each image."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -17,29 +18,36 @@ def scan(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Also write a page with pictures.")
     ] = None,
+    classes: Annotated[
+        Path | None, typer.Option(help="A text file of class names, one a line, from class 0.")
+    ] = None,
 ) -> None:
-    """Give each image a verdict, a label and a score."""
+    """Give each image a verdict, a label, a score and a reason."""
     from cleann_backend.cli.support.targets import open_target
     from cleann_backend.images.files import ImageFiles
-    from cleann_backend.report.findings import Findings, prediction_of
+    from cleann_backend.images.labels import read_class_names
+    from cleann_backend.report.findings import Findings
     from cleann_backend.report.listing import Listing
 
     if report:
         check_output(report, ".html")
-    skipped, listing = Skipped(), Listing(as_json)
+    skipped = Skipped()
     with open_target(target) as shield:
-        findings = Findings(shield.painter)
-        run = shield.explain if report else shield.predict
+        class_names: Sequence[str] = shield.painter.victim.class_names
+        if classes:
+            class_names = read_class_names(classes, shield.classes, distinct=False)
+        listing, findings = Listing(as_json, class_names), Findings(shield.painter)
         files = ImageFiles.find(images, skipped)
         for indices, batch in files.batches(shield.prepare, skipped):
-            names, result = [files.entries[index].name for index in indices], run(batch)
-            listing.add(names, prediction_of(result))
+            names, found = [files.entries[index].name for index in indices], shield.explain(batch)
+            listing.add(names, found)
             if report:
-                findings.add(names, batch, result)
-    note(listing.totals())
+                findings.add(names, batch, found)
+    for line in listing.totals():
+        note(line)
     if report and listing.counts:
         from cleann_backend.report.page import render
 
-        write_output(report, render(findings, target, skipped.lines))
+        write_output(report, render(findings, target, skipped.lines, class_names))
         note(f"Wrote {report}")
     skipped.fail_if_any()
