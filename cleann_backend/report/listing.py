@@ -17,8 +17,11 @@ _WIDEST_CLASS = 24
 
 
 class Listing:
-    def __init__(self, as_json: bool, class_names: Sequence[str] = ()) -> None:
-        self._as_json, self._names = as_json, class_names
+    def __init__(
+        self, as_json: bool, class_names: Sequence[str] = (), explain: bool = False
+    ) -> None:
+        """Without `explain`, JSON holds only what a server says too, so the two can be compared."""
+        self._as_json, self._names, self._explain = as_json, class_names, explain
         titles = (class_title(label, class_names) for label in range(len(class_names)))
         self._width = min(max((len("witness"), *map(len, titles))), _WIDEST_CLASS)
         self.counts: Counter[Verdict] = Counter()
@@ -46,8 +49,10 @@ class Listing:
         score = float(np.nan_to_num(np.float32(row.score), nan=_HIGHEST))  # JSON's are finite.
         line = {"file": row.name, "label": row.label, "verdict": row.verdict.name, "score": score}
         line |= {"reason": row.reason, "advice": row.reason and advice(row.reason)}
-        line |= {"changed": row.changed, "victim": row.suspect, "witness": row.witness}
-        return json.dumps(line | {"class": self._names[row.label] if self._names else None})
+        line |= {"class": self._names[row.label] if self._names else None}
+        if self._explain:
+            line |= {"changed": row.changed, "victim": row.suspect, "witness": row.witness}
+        return json.dumps(line)
 
     def _text_line(self, row: Result) -> str:
         kept = row.verdict != Verdict.CLEAN and row.changed is False

@@ -26,7 +26,9 @@ class Page(HTMLParser):
 
 
 def test_json_lines_are_the_librarys_predictions(cleann, shield_path, data, digits):
-    outcome = cleann("scan", shield_path, data / "clean.npz", data / "triggered.npz", "--json")
+    outcome = cleann(
+        "scan", shield_path, data / "clean.npz", data / "triggered.npz", "--json", "--explain"
+    )
     shield = Shield.load(shield_path)
     explained = shield.explain(shield.prepare([*digits.clean[:70], *digits.triggered[:70]]))
     lines, expected = outcome.objects, explained.prediction

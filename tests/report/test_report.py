@@ -96,7 +96,7 @@ def test_the_page_claims_nothing_that_it_was_not_told():
 
 def test_lines_tell_a_kept_answer_from_a_changed_or_unknown_one(capsys):
     for found in EXPLAINED, SERVED:
-        Listing(as_json=True).add("abc", found)
+        Listing(as_json=True, explain=True).add("abc", found)
     lines = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
     assert [line["changed"] for line in lines] == [False, False, True, False, None, None]
     assert [line["witness"] for line in lines] == [0, -1, 0, None, None, None]

@@ -21,6 +21,9 @@ def scan(
     classes: Annotated[
         Path | None, typer.Option(help="A text file of class names, one a line, from class 0.")
     ] = None,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="Add the victim's and the witness's labels to JSON.")
+    ] = False,
 ) -> None:
     """Give each image a verdict, a label, a score and a reason."""
     from cleann_backend.cli.support.targets import open_target
@@ -36,7 +39,7 @@ def scan(
         class_names: Sequence[str] = shield.painter.victim.class_names
         if classes:
             class_names = read_class_names(classes, shield.classes, distinct=False)
-        listing, findings = Listing(as_json, class_names), Findings(shield.painter)
+        listing, findings = Listing(as_json, class_names, explain), Findings(shield.painter)
         files = ImageFiles.find(images, skipped)
         for indices, batch in files.batches(shield.prepare, skipped):
             names, found = [files.entries[index].name for index in indices], shield.explain(batch)
