@@ -1,65 +1,54 @@
-"""What the CPU engine promises beyond the protocol: exact repeats, other CPUs, and its cache."""
+"""What the CPU engine promises beyond the protocol: exact repeats, exact choices, other CPUs."""
 
 import os
-import platform
 import subprocess
 import sys
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from cleann_backend.engines import make_engine
 from cleann_backend.engines.cpu import engine as cpu_engine
+from cleann_backend.engines.cpu import screening, target
 from cleann_backend.engines.protocol import shortened
-from tests.engines.oracle import agreement, normal, problem
+from cleann_backend.errors import InputError
+from tests.engines.oracle import agreement, normal, problem, reference_residuals, unit
 
 ATOMS, SIGNALS = problem(length=50, atoms=300, signals=4001)
 
-PURSUE = """
+EVERY_OPERATOR = """
 import sys
 import numpy as np
 from cleann_backend.engines import make_engine
-from cleann_backend.engines.cpu import kernels, strips
+from cleann_backend.engines.cpu import target
 
-residual = make_engine("cpu").sparse_residual(np.load("atoms.npy"), 9)
-np.save("residuals.npy", residual(np.load("signals.npy")))
-print(strips.WIDTH, len(kernels.sparse_residual().stats.cache_hits), "torch" in sys.modules)
+engine, (atoms, weights, signals) = make_engine("cpu"), np.load("problem.npz").values()
+operators = [
+    engine.sparse_residual(atoms, 9),
+    engine.affine(weights),
+    engine.residual_distance(atoms, 9, weights, weights[:, 0]),
+]
+for operator in operators:
+    assert np.array_equal(operator(signals), np.concatenate([operator(s[None]) for s in signals]))
+np.savez("results.npz", *(operator(signals) for operator in operators))
+print(target.LANES, "torch" in sys.modules)
 """
 
-
-@pytest.fixture
-def pursue_elsewhere(tmp_path):
-    """Runs OMP in a new process and checks it. Returns what `PURSUE` prints."""
-    signals = SIGNALS[:41]
-    np.save(tmp_path / "atoms.npy", ATOMS)
-    np.save(tmp_path / "signals.npy", signals)
-
-    def run(**environment):
-        command, environment = [sys.executable, "-c", PURSUE], os.environ | environment
-        printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
-        assert agreement(np.load(tmp_path / "residuals.npy"), ATOMS, 9, signals) == 1
-        return printed.split()
-
-    return run
+needs_integers = pytest.mark.skipif(not target.HAS_INTEGER_PRODUCTS, reason="needs AVX-512 VNNI")
 
 
-def has_avx2():
-    cpu = Path("/proc/cpuinfo")
-    return platform.machine() == "x86_64" and cpu.exists() and "avx2" in cpu.read_text()
-
-
-def distance(threads):
+def distance(threads, atoms=300):
     return make_engine("cpu", threads=threads).residual_distance(
-        ATOMS, 8, normal(50, 50), normal(50)
+        ATOMS[:atoms], 8, normal(50, 50), normal(50)
     )
 
 
+@pytest.mark.parametrize("atoms", [100, 300], ids=["plain", "screened"])
 @pytest.mark.parametrize("batch", [1, 2, 3, 5, 7, 13, 64])
-def test_a_row_has_the_same_bits_in_any_batch(batch):
-    operator = distance(threads=1)
+def test_a_row_has_the_same_bits_in_any_batch(batch, atoms):
+    operator = distance(threads=1, atoms=atoms)
     pieces = [operator(SIGNALS[first : first + batch]) for first in range(0, 4001, batch)]
     assert_array_equal(np.concatenate(pieces), operator(SIGNALS))
 
@@ -86,31 +75,85 @@ def test_memory_grows_with_the_atoms_not_their_square():
     assert peak < 4 * len(atoms) ** 2 / 20
 
 
-@pytest.mark.skipif(not has_avx2(), reason="needs a CPU that can run AVX2")
-def test_right_on_avx2(pursue_elsewhere):
-    width, _, _ = pursue_elsewhere(NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx2,+fma")
-    assert width == "16"
+@needs_integers
+def test_screening_changes_no_bit(monkeypatch):
+    assert screening.suits(ATOMS, 8)
+    screened = distance(threads=1)(SIGNALS)
+    monkeypatch.setattr(screening, "LEAST_ATOMS", np.inf)
+    assert_array_equal(distance(threads=1)(SIGNALS), screened)
 
 
-def test_a_second_process_compiles_nothing_and_a_damaged_cache_is_survived(
-    pursue_elsewhere, tmp_path
-):
-    """On the baseline CPU, which has the 128-bit registers of NEON."""
-    environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_CPU_NAME": "generic"}
-    assert pursue_elsewhere(**environment) == ["16", "0", "False"]
-    assert pursue_elsewhere(**environment) == ["16", "1", "False"]
-    for index in tmp_path.rglob("*.nbi"):
-        index.write_bytes(b"")
-    assert pursue_elsewhere(**environment) == ["16", "0", "False"]
+@needs_integers
+def test_screening_tells_apart_atoms_that_integers_cannot():
+    """Each signal has two atoms of its own, of which the later is better by a part in 100,000."""
+    worse, better = ATOMS[:150], ATOMS[150:]
+    signals = worse + np.float32(1 + 1e-5) * better
+    best = np.abs(signals.astype(np.float64) @ ATOMS.T).argmax(axis=1)
+    rows = best == np.arange(150, 300)
+    # One step alone is not screened, so an atom in a dimension of its own takes the first.
+    signals = np.hstack([signals, np.full((150, 1), 3, np.float32)])[rows]
+    atoms = np.block([[ATOMS, np.zeros((300, 1))], [np.zeros(50), 1]]).astype(np.float32)
+    assert screening.suits(atoms, 2) and rows.sum() > 100
+    assert agreement(make_engine("cpu").sparse_residual(atoms, 2)(signals), atoms, 2, signals) == 1
 
 
-def test_works_with_nowhere_to_keep_a_cache(pursue_elsewhere):
-    """Permissions do not bind root, so Numba is left only a folder that cannot exist."""
-    _, hits, _ = pursue_elsewhere(
-        NUMBA_CACHE_DIR=f"{os.devnull}/cache",
-        NUMBA_CACHE_LOCATOR_CLASSES="UserProvidedCacheLocator",
-    )
-    assert hits == "0"
+@needs_integers
+def test_screening_follows_a_residual_far_below_its_first_rounding():
+    signals = 1000 * ATOMS[:200] + SIGNALS[:200] / 100
+    residuals = make_engine("cpu").sparse_residual(ATOMS, 6)(signals)
+    errors = np.linalg.norm(residuals - reference_residuals(ATOMS, 6, signals), axis=1)
+    assert np.mean(errors < 0.01 * np.linalg.norm(residuals, axis=1)) >= 0.95
+
+
+@needs_integers
+def test_screening_survives_codes_too_large_for_its_integers():
+    """Atoms that are nearly parallel must nearly cancel, to make up a signal across them."""
+    atoms, signals = unit(1 + 0.03 * normal(300, 50)), SIGNALS[:200]
+    assert screening.suits(atoms, 8)
+    residuals = make_engine("cpu").sparse_residual(atoms, 8)(signals)
+    assert agreement(residuals, atoms, 8, signals) >= 0.98
+
+
+def test_atoms_too_long_for_integers_are_not_screened():
+    assert not screening.suits(1.1 * ATOMS, 8)
+
+
+@pytest.mark.parametrize(("level", "lanes"), [("baseline", 8), ("avx2", 8), ("avx512", 16)])
+def test_right_on_a_lesser_cpu(level, lanes, tmp_path):
+    """The baseline has the 128-bit registers of NEON."""
+    if not set(target.LEVELS[level].features) <= set(target.LEVEL.features):
+        pytest.skip(f"needs {level}")
+    weights, signals = shortened(normal(70, 50)), SIGNALS[:41]
+    np.savez(tmp_path / "problem.npz", ATOMS, weights, signals)
+    command = [sys.executable, "-c", EVERY_OPERATOR]
+    environment = os.environ | {target.LEVEL_VARIABLE: level}
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert printed.split() == [str(lanes), "False"]
+    residuals, products, distances = np.load(tmp_path / "results.npz").values()
+    assert agreement(residuals, ATOMS, 9, signals) == 1
+    assert_allclose(products, signals @ weights.T, atol=1e-4)
+    whitened = residuals @ weights.T + weights[:, 0]
+    assert_allclose(distances, np.square(whitened).sum(axis=1), rtol=1e-4)
+
+
+def test_a_level_that_does_not_exist_is_named(monkeypatch):
+    monkeypatch.setenv(target.LEVEL_VARIABLE, "avx3")
+    with pytest.raises(InputError, match="CLEANN_CPU_LEVEL is 'avx3'"):
+        target.highest_level()
+
+
+@pytest.mark.parametrize("shape", [(0, 5), (5, 0)])
+def test_weights_with_an_empty_axis_give_the_bias(shape):
+    bias, rows = normal(shape[0]), normal(13, shape[1])
+    results = make_engine("cpu").affine(np.zeros(shape, np.float32), bias)(rows)
+    assert_array_equal(results, np.tile(bias, (13, 1)))
+
+
+def test_whitening_that_is_not_finite_gives_no_finite_distance():
+    whitening = normal(50, 50)
+    whitening[40, 7] = np.nan
+    operator = make_engine("cpu").residual_distance(ATOMS, 8, whitening, normal(50))
+    assert not np.isfinite(operator(SIGNALS[:20])).any()
 
 
 def test_the_usual_variable_limits_the_default_threads_only(monkeypatch):

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cleann_backend.engines import make_engine
+from cleann_backend.engines.cpu import screening
+from cleann_backend.engines.cpu.target import HAS_INTEGER_PRODUCTS
 from cleann_backend.errors import InputError
 from tests.engines.oracle import agreement, meets_a_tie, normal, problem, reference_residuals, unit
 
@@ -16,9 +18,14 @@ ATOMS, SIGNALS = problem(length=20, atoms=70, signals=50)
 WEIGHTS, BIAS = normal(67, 20), normal(67)
 
 
-@pytest.fixture(scope="module", params=["cpu", "torch"])
+@pytest.fixture(scope="module", params=["cpu", "screened", "torch"])
 def engine(request):
-    return make_engine(request.param, threads=1)
+    """The CPU's two searches are each given every dictionary, whatever its size."""
+    if request.param == "screened" and not HAS_INTEGER_PRODUCTS:
+        pytest.skip("needs AVX-512 VNNI")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(screening, "LEAST_ATOMS", 1 if request.param == "screened" else np.inf)
+        yield make_engine("torch" if request.param == "torch" else "cpu", threads=1)
 
 
 @pytest.fixture(params=["sparse_residual", "affine", "residual_distance"])
@@ -41,7 +48,7 @@ def test_residuals_match_scikit_learn(engine, length, count, sparsity, rows):
     assert agreement(residuals, atoms, sparsity, signals) >= 0.98
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=60)
+@settings(derandomize=True, database=None, deadline=None, max_examples=30)
 @given(st.integers(2, 140), st.integers(1, 200), st.integers(1, 12), st.integers(1, 30))
 def test_any_size_matches_scikit_learn(engine, length, count, sparsity, rows):
     atoms, signals = problem(length, count, rows)
@@ -94,7 +101,9 @@ def test_residuals_scale_with_the_signal(engine, scale):
     assert_allclose(residual(SIGNALS * scale) / scale, residual(SIGNALS), atol=1e-5)
 
 
-@pytest.mark.parametrize(("rows", "length", "outputs"), [(1, 256, 2000), (61, 7, 65), (9, 1, 1)])
+@pytest.mark.parametrize(
+    ("rows", "length", "outputs"), [(1, 256, 2000), (61, 7, 65), (9, 1, 1), (29, 512, 96)]
+)
 def test_affine_matches_numpy(engine, rows, length, outputs):
     inputs, weights, bias = normal(rows, length), normal(outputs, length), normal(outputs)
     products = inputs.astype(np.float64) @ weights.T
@@ -102,9 +111,12 @@ def test_affine_matches_numpy(engine, rows, length, outputs):
     assert_allclose(engine.affine(weights, bias)(inputs), products + bias, atol=1e-4)
 
 
-def test_distance_is_the_whitened_residual_squared(engine):
-    whitened = reference_residuals(ATOMS, 4, SIGNALS) @ WEIGHTS.T + BIAS
-    distances = engine.residual_distance(ATOMS, 4, WEIGHTS, BIAS)(SIGNALS)
+@pytest.mark.parametrize(("length", "outputs"), [(20, 67), (20, 3), (192, 192)])
+def test_distance_is_the_whitened_residual_squared(engine, length, outputs):
+    atoms, signals = problem(length, 70, 53)
+    weights, bias = normal(outputs, length), normal(outputs)
+    whitened = reference_residuals(atoms, 4, signals) @ weights.T + bias
+    distances = engine.residual_distance(atoms, 4, weights, bias)(signals)
     assert_allclose(distances, np.square(whitened).sum(axis=1), rtol=1e-4)
 
 

@@ -1,57 +1,61 @@
-"""How kernels are compiled: once, for fixed types, and kept on disk where that is possible."""
+"""Numba's compiler, for loops outside the engine, with their code kept beside the kernels'."""
 
-import hashlib
+import inspect
+import os
+import pickle
+import sys
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-from numba import njit, types
+import llvmlite
+import numba
+import numpy as np
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
 
-Kernel: TypeAlias = Callable[..., Any]
+from cleann_backend.engines.cpu import cache
 
-_HERE = Path(__file__).parent
-_INTERNAL: dict[str, Any] = {
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-_UNCOUNTED: dict[str, Any] = {**_INTERNAL, "_nrt": False}
-
-allocating: Callable[[Kernel], Kernel] = njit(**_INTERNAL)
-"""For a function that only kernels call."""
-
-inner: Callable[[Kernel], Kernel] = njit(**_UNCOUNTED)
-"""For one that allocates nothing: counting references would cost more than a step of OMP."""
-
-inlined: Callable[[Kernel], Kernel] = njit(forceinline=True, **_UNCOUNTED)
-
-VECTOR, MATRIX, PANELS = (types.Array(types.float32, n, "C", readonly=True) for n in (1, 2, 3))
-HALF_PANELS = types.Array(types.uint16, 3, "C", readonly=True)
-VECTOR_OUT, MATRIX_OUT = types.float32[::1], types.float32[:, ::1]
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(*arguments: types.Type) -> Callable[[Kernel], Callable[[], Kernel]]:
-    """Replace a function by one that returns it compiled, so that an import compiles nothing."""
+def compile_cached(
+    function: Callable[..., Any], signature: Any, sources: Path
+) -> Callable[..., Any]:
+    """All that `function` calls lies under `sources`, or under its own folder."""
+    name = cache.entry(
+        function.__name__,
+        (cache.digest(sources), cache.digest(Path(inspect.getfile(function)).parent)),
+        (function.__module__, function.__code__.co_firstlineno, function.__code__.co_code),
+        [dumps(cell.cell_contents) for cell in function.__closure__ or ()],
+        (str(signature), _OPTIONS, os.environ.get("NUMBA_BOUNDSCHECK")),
+        (sys.implementation.cache_tag, np.__version__, numba.__version__, llvmlite.__version__),
+        cpu_target.target_context.codegen().magic_tuple(),
+    )
+    function.__qualname__ = name  # Symbols are named for it, and those of two entries must differ.
+    loop: Any = numba.njit(**_OPTIONS)(function)
+    if loop is function:  # NUMBA_DISABLE_JIT is set.
+        return function
+    loop._cache = _Entry(name)
+    loop.compile(signature)
+    loop.disable_compile()
+    return loop
 
-    def defer(function: Kernel) -> Callable[[], Kernel]:
-        return cache(lambda: compile_cached(function, types.void(*arguments), _HERE))
 
-    return defer
+class _Entry(NullCache):
+    """Numba's own cache is tied to where the package lies, and is not read unless writable."""
 
+    def __init__(self, name: str) -> None:
+        self._name = name
 
-def compile_cached(function: Kernel, signature: Any, sources: Path) -> Kernel:
-    """`sources` holds all that `function` calls, since Numba watches only its own file."""
-    function.__qualname__ = f"{function.__name__}_{_digest(sources)}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return njit(signature, cache=True, **options)(function)
-    except Exception:
-        # No writable folder, a full disk or a damaged cache. Any other fault is raised again here.
-        return njit(signature, **options)(function)
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (code := cache.read(self._name)) is None:
+            return None
+        context.refresh()
+        return CompileResult._rebuild(context, *pickle.loads(code))
 
-
-@cache
-def _digest(folder: Path) -> str:
-    sources = sorted(folder.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:  # Those are addresses in this process.
+            cache.write(self._name, dumps(result._reduce()))

@@ -1,20 +1,23 @@
 """Lay weights out for the kernels, and wrap the kernels as operators."""
 
-from functools import partial
+import math
+from typing import Any
 
 import numpy as np
 
 from cleann_backend.arrays import Array
 from cleann_backend.engines import checks
-from cleann_backend.engines.cpu import kernels
-from cleann_backend.engines.cpu.compiler import Kernel
-from cleann_backend.engines.cpu.layout import as_panels, halved, padded, whole_strips, zeros
-from cleann_backend.engines.cpu.pursuit import Dictionary
+from cleann_backend.engines.cpu import kernels, screening
+from cleann_backend.engines.cpu.jit import Compiled, Kernel
+from cleann_backend.engines.cpu.layout import PANEL, as_panels, halved, padded, triangular, zeros
+from cleann_backend.engines.cpu.target import LANES
 from cleann_backend.engines.cpu.threads import default_threads, run_shared
 from cleann_backend.engines.protocol import Engine, Operator
 
 MAX_GRAM_ATOMS = 4096
-"""Past this (64 MB), a row of the Gram matrix is computed each time that it is needed."""
+"""Past this (64 MB), every step of OMP correlates the residual with the atoms anew."""
+
+_GRAM_ROWS_AT_ONCE = 256
 
 _SHARE_COST = 10_000_000
 """Multiplications, about a tenth of a millisecond: less is not worth waking a thread for."""
@@ -28,52 +31,70 @@ class CpuEngine(Engine):
         self.threads = threads or default_threads()
 
     def sparse_residual(self, atoms: Array, sparsity: int) -> Operator:
-        dictionary = self._dictionary(atoms, sparsity)
-        kernel = partial(kernels.sparse_residual(), *dictionary)
-        return self._operator(kernel, atoms.shape[1], atoms.shape[1:], _cost(dictionary))
+        settings = _dictionary(atoms, sparsity)
+        length, cost = atoms.shape[1], _cost(atoms, settings["sparsity"])
+        return self._operator(kernels.sparse_residual, settings, length, (length,), cost)
 
     def affine(self, weights: Array, bias: Array | None = None) -> Operator:
-        offsets = padded(checks.affine_bias(weights, bias))
-        panels = as_panels(weights)
-        if (halves := halved(panels)) is None:
-            kernel = partial(kernels.affine(), panels, offsets)
-        else:
-            kernel = partial(kernels.half_affine(), halves, offsets)
-        return self._operator(kernel, weights.shape[1], weights.shape[:1], weights.size)
+        offsets = padded(checks.affine_bias(weights, bias), PANEL)
+        settings = {"panels": halved(as_panels(weights)), "bias": offsets}
+        outputs, length = weights.shape
+        return self._operator(kernels.affine, settings, length, (outputs,), weights.size)
 
     def residual_distance(
         self, atoms: Array, sparsity: int, whitening: Array, bias: Array
     ) -> Operator:
-        dictionary = self._dictionary(atoms, sparsity)
-        offsets = padded(checks.affine_bias(checks.rows(whitening, atoms.shape[1]), bias))
-        kernel = partial(kernels.residual_distance(), *dictionary, as_panels(whitening), offsets)
-        return self._operator(kernel, atoms.shape[1], (), _cost(dictionary) + whitening.size)
-
-    def _dictionary(self, atoms: Array, sparsity: int) -> Dictionary:
-        steps = checks.pursuit_steps(atoms, sparsity)
-        panels, columns = as_panels(atoms), whole_strips(len(atoms))
-        gram = zeros(len(atoms) if steps > 1 and len(atoms) <= MAX_GRAM_ATOMS else 0, columns)
-        if len(gram):
-            kernels.affine()(panels, zeros(columns), checks.rows(atoms, atoms.shape[1]), gram)
-        return Dictionary(padded(atoms), panels, gram, steps)
+        settings = _dictionary(atoms, sparsity)
+        whitening = checks.rows(whitening, atoms.shape[1])
+        whitening, bias = triangular(whitening, checks.affine_bias(whitening, bias))
+        settings |= {"whitening": as_panels(whitening), "bias": padded(bias, PANEL)}
+        cost = _cost(atoms, settings["sparsity"]) + whitening.size // 2
+        return self._operator(kernels.residual_distance, settings, atoms.shape[1], (), cost)
 
     def _operator(
-        self, kernel: Kernel, length: int, result_shape: tuple[int, ...], row_cost: int
+        self,
+        kernel: Kernel,
+        settings: dict[str, Any],
+        length: int,
+        result_shape: tuple[int, ...],
+        row_cost: int,
     ) -> Operator:
+        compiled = Compiled(kernel, length, math.prod(result_shape), **settings)
         threads, least_rows = self.threads, _SHARE_COST // max(row_cost, 1) + 1
 
         def operate(rows: Array) -> Array:
             rows = checks.rows(rows, length)
             out = np.empty((len(rows), *result_shape), np.float32)
             if threads == 1 or len(rows) < 2 * least_rows:
-                kernel(rows, out)
+                compiled(rows, out)
             else:
-                run_shared(kernel, rows, out, threads, least_rows)
+                run_shared(compiled, rows, out, threads, least_rows)
             return out
 
         return operate
 
 
-def _cost(dictionary: Dictionary) -> int:
+def _dictionary(atoms: Array, sparsity: int) -> dict[str, Any]:
+    """What a `Pursuit` is made from."""
+    steps = checks.pursuit_steps(atoms, sparsity)
+    atoms = checks.rows(atoms, atoms.shape[1])
+    common = {"atoms": padded(atoms, PANEL, LANES), "sparsity": steps}
+    if steps == 1 or len(atoms) > MAX_GRAM_ATOMS:
+        return common | {"panels": as_panels(atoms)}
+    if screening.suits(atoms, steps):
+        return common | screening.integer_weights(atoms)
+    return common | {"panels": as_panels(atoms), "gram": _gram(padded(atoms, PANEL, 1))}
+
+
+def _gram(atoms: Array) -> Array:
+    """Summed in float64, so that the order in which BLAS sums does not show."""
+    doubles, gram = atoms.astype(np.float64), zeros(len(atoms), len(atoms))
+    for first in range(0, len(atoms), _GRAM_ROWS_AT_ONCE):
+        rows = slice(first, first + _GRAM_ROWS_AT_ONCE)
+        gram[rows] = doubles[rows] @ doubles.T
+    return gram
+
+
+def _cost(atoms: Array, sparsity: int) -> int:
     """Roughly, in multiplications: those of the steps wait on memory, so they count for more."""
-    return dictionary.panels.size + 2 * dictionary.sparsity**2 * dictionary.gram.shape[1]
+    return atoms.size + 2 * sparsity**2 * len(atoms)

@@ -1,92 +1,71 @@
-"""The compiled entry points. Each takes its weights, then rows, then where to write the result."""
+"""The entry points. Each takes rows, where to write their results, and how many there are."""
 
-from numba import types
+from operator import add
+from typing import Any
 
-from cleann_backend.arrays import Array
-from cleann_backend.engines.cpu.compiler import (
-    HALF_PANELS,
-    MATRIX,
-    MATRIX_OUT,
-    PANELS,
-    VECTOR,
-    VECTOR_OUT,
-    inlined,
-    kernel,
-)
-from cleann_backend.engines.cpu.layout import aligned
-from cleann_backend.engines.cpu.product import TILE, multiply
-from cleann_backend.engines.cpu.pursuit import Dictionary, make_workspace, pursue
-from cleann_backend.engines.cpu.strips import (
-    WIDTH,
-    add_product,
-    add_scaled,
-    filled,
-    item,
-    lane_sum,
-    load,
-    put,
-)
+from cleann_backend.engines.cpu.layout import PANEL
+from cleann_backend.engines.cpu.memory import Memory, Span, scratch
+from cleann_backend.engines.cpu.product import block_rows, blocks, multiply
+from cleann_backend.engines.cpu.pursuit import Pursuit
+from cleann_backend.engines.cpu.strips import add_product, clear, reduced
+from cleann_backend.engines.cpu.target import LANES
+from cleann_backend.engines.cpu.tracing import Index, Value, loop
 
-_DICTIONARY = (MATRIX, PANELS, MATRIX, types.intp)
-_SECOND_CACHE_FLOATS = 1 << 18
+_ALIASING_FLOATS = 512
+"""Rows that lie a multiple of this apart push each other out of the first cache."""
 
 
-@inlined
-def _block_rows(panels: Array, rows: Array) -> int:
-    """Few, so that products are used while still in the cache; more if the weights must stream."""
-    return max(1, min(len(rows), TILE * (2 if panels.size <= _SECOND_CACHE_FLOATS else 8)))
+def affine(rows: Memory, out: Memory, count: Value, panels: Memory, bias: Memory) -> None:
+    block, length, outputs = block_rows(panels), rows.shape[1], out.shape[1]
+    for first, size in blocks(count, block):
+        inputs = rows.part(first)
+        if length % _ALIASING_FLOATS == 0:
+            inputs = scratch(block, length + LANES)
+            _copy_rows(rows.part(first), inputs, size, length)
+        if outputs == len(bias):
+            _multiply_and_add(inputs, out.part(first), size, panels, bias)
+        else:
+            results = scratch(block, len(bias))
+            _multiply_and_add(inputs, results, size, panels, bias)
+            _copy_rows(results, out.part(first), size, outputs)
 
 
-def _affine(panels: Array, bias: Array, rows: Array, out: Array) -> None:
-    block = _block_rows(panels, rows)
-    products = aligned(block * len(bias)).reshape(block, len(bias))
-    for first in range(0, len(rows), block):
-        count = min(block, len(rows) - first)
-        multiply(rows[first:], count, panels, rows.shape[1], products)
-        for row in range(count):
-            for i in range(out.shape[1]):
-                put(out, (first + row, i), item(products, (row, i)) + item(bias, (i,)))
+def sparse_residual(signals: Memory, out: Memory, count: Value, **dictionary: Any) -> None:
+    pursuit = Pursuit(**dictionary)
+    for first, size in blocks(count, pursuit.block):
+        pursuit.run(signals.part(first), size)
+        _copy_rows(pursuit.residuals, out.part(first), size, out.shape[1])
 
 
-affine = kernel(PANELS, VECTOR, MATRIX, MATRIX_OUT)(_affine)
-half_affine = kernel(HALF_PANELS, VECTOR, MATRIX, MATRIX_OUT)(_affine)
-
-
-@kernel(*_DICTIONARY, MATRIX, MATRIX_OUT)
-def sparse_residual(
-    atoms: Array, panels: Array, gram: Array, sparsity: int, signals: Array, out: Array
-) -> None:
-    dictionary, block = Dictionary(atoms, panels, gram, sparsity), _block_rows(panels, signals)
-    work = make_workspace(dictionary, block)
-    for first in range(0, len(signals), block):
-        count = min(block, len(signals) - first)
-        pursue(dictionary, signals[first : first + count], work)
-        for row in range(count):
-            for i in range(out.shape[1]):
-                put(out, (first + row, i), item(work.residuals, (row, i)))
-
-
-@kernel(*_DICTIONARY, PANELS, VECTOR, MATRIX, VECTOR_OUT)
 def residual_distance(
-    atoms: Array,
-    panels: Array,
-    gram: Array,
-    sparsity: int,
-    whitening: Array,
-    bias: Array,
-    signals: Array,
-    out: Array,
+    signals: Memory, out: Memory, count: Value, whitening: Memory, bias: Memory, **dictionary: Any
 ) -> None:
-    dictionary, block = Dictionary(atoms, panels, gram, sparsity), _block_rows(panels, signals)
-    work = make_workspace(dictionary, block)
-    products = aligned(block * len(bias)).reshape(block, len(bias))
-    for first in range(0, len(signals), block):
-        count = min(block, len(signals) - first)
-        pursue(dictionary, signals[first : first + count], work)
-        multiply(work.residuals, count, whitening, signals.shape[1], products)
-        for row in range(count):
-            squares = filled(0)
-            for i in range(0, len(bias), WIDTH):
-                whitened = add_scaled(load(bias, (i,)), 1, load(products, (row, i)))
-                squares = add_product(squares, whitened, whitened)
-            put(out, (first + row,), lane_sum(squares))
+    """`whitening` is triangular."""
+    pursuit = Pursuit(**dictionary)
+    squares, lanes = scratch(pursuit.block, PANEL), Span(0, PANEL)
+
+    def keep(row: Index, span: Span, sums: Value) -> None:
+        whitened = sums + bias[span]
+        squares[row, lanes] = add_product(squares[row, lanes], whitened, whitened)
+
+    for first, size in blocks(count, pursuit.block):
+        pursuit.run(signals.part(first), size)
+        for row in loop(size):
+            clear(squares.row(row))
+        multiply(pursuit.residuals, size, whitening, keep, triangular=True)
+        for row in loop(size):
+            out[first + row, 0] = reduced(squares[row, lanes], add)
+
+
+def _multiply_and_add(
+    rows: Memory, out: Memory, count: Value, panels: Memory, bias: Memory
+) -> None:
+    def keep(row: Index, span: Span, sums: Value) -> None:
+        out[row, span] = sums + bias[span]
+
+    multiply(rows, count, panels, keep)
+
+
+def _copy_rows(source: Memory, target: Memory, count: Value, length: int) -> None:
+    for row in loop(count):
+        target.row(row).copy_from(source.row(row), length)

@@ -4,49 +4,86 @@ Every sum runs in the same order, whatever rows lie beside it. BLAS makes no suc
 last-place difference can change the atom that OMP chooses.
 """
 
-from cleann_backend.arrays import Array
-from cleann_backend.engines.cpu.compiler import inlined, inner
-from cleann_backend.engines.cpu.strips import WIDTH, add_scaled, filled, item, load, store
+import math
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
-TILE = 6
-"""Rows that share one reading of a panel."""
+from cleann_backend.engines.cpu.layout import PANEL
+from cleann_backend.engines.cpu.memory import STRIP_REGISTERS, Memory, Span, size_of
+from cleann_backend.engines.cpu.strips import add_product, smaller, widened, zeros
+from cleann_backend.engines.cpu.tracing import SHORT, Index, Value, Variable, constant, loop
 
+TILE = 3 * STRIP_REGISTERS // 4
+"""Rows that share one reading of a panel. Their sums fill three quarters of the registers."""
 
-@inner
-def multiply(rows: Array, count: int, panels: Array, length: int, out: Array) -> None:
-    """`out[:count] = rows[:count, :length] @ weights[:, :length].T`."""
-    for panel in range(len(panels)):
-        first = 0
-        while count - first >= TILE // 2:
-            _multiply_tile(rows, first, count - 1, panels, panel, length, out)
-            first += TILE
-        for row in range(first, count):
-            total = filled(0)
-            for i in range(length):
-                total = add_scaled(total, item(rows, (row, i)), load(panels, (panel, i, 0)))
-            store(out, (row, panel * WIDTH), total)
+Keep: TypeAlias = Callable[[Index, Span, Value], None]
+"""Is given a row's number, a span of its outputs, and their sums. A row's spans come in order."""
+
+_PANELS_FOR_A_LONE_ROW = 4
+"""One panel's sums would wait on each other."""
+
+_SECOND_CACHE_BYTES = 1 << 20
 
 
-@inlined
-def _multiply_tile(
-    rows: Array, first: int, last: int, panels: Array, panel: int, length: int, out: Array
+def block_rows(panels: Memory) -> int:
+    """Few, so that products are used while still in the cache; more if the weights must stream."""
+    streams = math.prod(panels.shape) * size_of(panels.kind) > _SECOND_CACHE_BYTES
+    return 4 * TILE if streams else TILE
+
+
+def blocks(count: Value, size: int) -> Iterator[tuple[Value, Value]]:
+    """A loop over the first row of each, and how many it has."""
+    for first in loop(count, step=size):
+        yield first, smaller(count - first, size)
+
+
+def multiply(
+    rows: Memory, count: Value, panels: Memory, keep: Keep, triangular: bool = False
 ) -> None:
-    """Written out, so that the sums stay in registers. A short tile repeats its last row."""
-    a, b, c = first, first + 1, first + 2
-    d, e, f = min(first + 3, last), min(first + 4, last), min(first + 5, last)
-    sum_a = sum_b = sum_c = sum_d = sum_e = sum_f = filled(0)
-    for i in range(length):
-        weights = load(panels, (panel, i, 0))
-        sum_a = add_scaled(sum_a, item(rows, (a, i)), weights)
-        sum_b = add_scaled(sum_b, item(rows, (b, i)), weights)
-        sum_c = add_scaled(sum_c, item(rows, (c, i)), weights)
-        sum_d = add_scaled(sum_d, item(rows, (d, i)), weights)
-        sum_e = add_scaled(sum_e, item(rows, (e, i)), weights)
-        sum_f = add_scaled(sum_f, item(rows, (f, i)), weights)
-    column = panel * WIDTH
-    store(out, (a, column), sum_a)
-    store(out, (b, column), sum_b)
-    store(out, (c, column), sum_c)
-    store(out, (d, column), sum_d)
-    store(out, (e, column), sum_e)
-    store(out, (f, column), sum_f)
+    """`rows[:count] @ weights.T`. Of `triangular` weights, the leading zeros are skipped."""
+    done = constant(0)
+    for height in TILE, TILE // 3:
+        stop = count // height * height
+        for panel in loop(len(panels)):
+            for first in loop(stop, done, height):
+                _tile(rows, first, height, panels, panel, 1, keep, triangular)
+        done = stop
+    for row in loop(count, done):
+        multiply_row(rows, row, panels, keep, triangular)
+
+
+def multiply_row(
+    rows: Memory, row: Value, panels: Memory, keep: Keep, triangular: bool = False
+) -> None:
+    width = _PANELS_FOR_A_LONE_ROW
+    left = len(panels) % width
+    if len(panels) >= width:
+        for panel in loop(len(panels) - left, step=width):
+            _tile(rows, row, 1, panels, panel, width, keep, triangular)
+    if left:
+        _tile(rows, row, 1, panels, constant(len(panels) - left), left, keep, triangular)
+
+
+def _tile(
+    rows: Memory,
+    first: Value,
+    height: int,
+    panels: Memory,
+    panel: Value,
+    width: int,
+    keep: Keep,
+    triangular: bool,
+) -> None:
+    """`height` rows from `first`, times `width` panels from `panel`."""
+    rows, panels = rows.part(first), panels.part(panel)
+    sums = [[Variable(zeros(PANEL, rows.kind)) for _ in range(width)] for _ in range(height)]
+    for i in loop(panels.shape[1], start=panel * PANEL if triangular else 0):
+        strips = [panels[each, i, Span(0, PANEL)] for each in range(width)]
+        strips = [widened(strip) if strip.kind == SHORT else strip for strip in strips]
+        for row, totals in enumerate(sums):
+            item = rows[row, i]
+            for total, strip in zip(totals, strips, strict=True):
+                total.value = add_product(total.value, item, strip)
+    for row, totals in enumerate(sums):
+        for each, total in enumerate(totals):
+            keep(first + row, Span((panel + each) * PANEL, PANEL), total.value)

@@ -1,213 +1,123 @@
 """Orthogonal matching pursuit on a block of signals.
 
-One matrix product gives each signal's correlation with every atom. A step then takes the atom of
-largest correlation, makes it orthogonal to the earlier directions, and takes that direction out of
-the residual. The same combination of Gram rows is the direction's correlation with every atom, so
-the correlations are updated without another product, and no system is ever solved.
+A step takes the atom that a search finds, makes it orthogonal to the earlier directions, and takes
+that direction out of the residual. Residuals and directions each end in a tally of how much of
+every chosen atom they hold, which the same arithmetic keeps, so no system is ever solved.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-
-from cleann_backend.arrays import Array
-from cleann_backend.engines.cpu.compiler import allocating, inlined, inner
-from cleann_backend.engines.cpu.layout import aligned
-from cleann_backend.engines.cpu.product import TILE, multiply
+from cleann_backend.engines.cpu.layout import round_up
+from cleann_backend.engines.cpu.memory import Memory, Span, scratch, temporary
+from cleann_backend.engines.cpu.product import TILE, block_rows, blocks
+from cleann_backend.engines.cpu.screening import ScreenedSearch
+from cleann_backend.engines.cpu.search import Search
 from cleann_backend.engines.cpu.strips import (
-    WIDTH,
-    Strip,
     add_product,
     add_scaled,
-    filled,
-    highest_peak,
-    item,
-    lane_sum,
-    lanes_equal,
-    load,
-    lowest_bit,
-    prefetch,
-    put,
-    raise_peaks,
-    store,
+    clear,
+    dot,
+    dots,
+    one_hot,
+    smaller,
 )
+from cleann_backend.engines.cpu.target import LANES
+from cleann_backend.engines.cpu.tracing import INDEX, Value, Variable, loop, when, where
 from cleann_backend.engines.protocol import DEPENDENT
 
-_DONE = -1
-"""In place of an atom, for a signal that no atom can explain any further."""
+_MOST_SLOTS = 4
+_GROUP_FLOATS = 32768
+"""Fewer rows take turns if what they read at each step would exceed this."""
 
-_FIRST_CACHE_FLOATS = 8192
-_MAX_GROUP = 4
-
-_STRIPS_AHEAD = 256 // WIDTH
-"""A Gram row is seldom in a near cache, and the CPU cannot foresee which one is next."""
+_OVERLAPS_AT_ONCE = 4
 
 
-class Dictionary(NamedTuple):
-    atoms: Array  # [m, padded l]
-    panels: Array  # the same, for `multiply`
-    gram: Array  # [m, padded m], or no rows if it is too large to keep
-    sparsity: int
+class Pursuit:
+    """A step is a chain of waits, so a few rows take turns, each in a slot of its own."""
 
+    def __init__(
+        self,
+        atoms: Memory,
+        panels: Memory,
+        sparsity: int,
+        gram: Memory | None = None,
+        coherence: Memory | None = None,
+    ) -> None:
+        count, self._length = atoms.shape
+        self._atoms, self._sparsity, self._gram = atoms, sparsity, gram
+        self._width = self._length + round_up(sparsity, LANES)
+        self.block = block_rows(panels)
+        self.residuals = scratch(self.block, self._width)
 
-class Workspace(NamedTuple):
-    """A block's rows are pursued a group at a time. A row's place in its group is its slot."""
+        fitting = _GROUP_FLOATS // (sparsity * (self._width + count))
+        slots = TILE if gram is None else max(1, min(fitting, _MOST_SLOTS))
+        self._chosen = scratch(slots, sparsity, kind=INDEX)
+        self._directions = scratch(slots, sparsity, self._width)  # Orthogonal, not normalised.
+        self._inverse_energies = scratch(slots, round_up(sparsity, _OVERLAPS_AT_ONCE))
+        self._overlaps = scratch(*self._inverse_energies.shape)  # To add to this step's atom.
+        self._weights = scratch(slots)  # Of this step's direction, to add to the residual.
+        if gram is None or coherence is None:
+            self._search = Search(atoms, self.residuals, panels, gram)
+        else:
+            self._search = ScreenedSearch(atoms, self.residuals, panels, gram, coherence)
 
-    residuals: Array  # [row, padded l]
-    correlations: Array  # [row, padded m]
-    best: Array  # [slot]: the atom of this step
-    directions: Array  # [slot, strip, step, WIDTH]: orthogonal, not normalised
-    echoes: Array  # [slot, strip, step, WIDTH]: each direction's correlation with every atom
-    inverse_energies: Array  # [slot, step]: 1 / |direction|^2
-    overlaps: Array  # [slot, step]: how much of each direction to add to this step's atom
-    weights: Array  # [slot]: how much of this step's direction to add to the residual
-    chosen: Array  # [slot, padded l]: this step's atoms, where there is no Gram matrix
-    gram_rows: Array  # [slot, padded m]: and their rows of it
+    def run(self, signals: Memory, count: Value) -> None:
+        """Leave the residuals of `count` signals, a block at most, in `residuals`."""
+        for row in loop(count):
+            residual, last = self.residuals.row(row), self._length - LANES
+            clear(residual.part(last, self._width - last))
+            residual.copy_from(signals.row(row), signals.shape[1])
+        if self._gram is not None:
+            self._search.correlate(0, count)
+        for first, slots in blocks(count, len(self._chosen)):
+            for step in loop(self._sparsity):
+                if self._gram is None:
+                    self._search.correlate(first, slots)
+                for slot in loop(slots):
+                    self._choose(first + slot, slot, step)
+                for slot in loop(slots):
+                    self._find_overlaps(slot, step)
+                for slot in loop(slots):
+                    self._add_direction(first + slot, slot, step)
+                for slot in loop(slots):
+                    direction = self._directions.row(slot).row(step)
+                    add_scaled(self.residuals.row(first + slot), self._weights[slot], direction)
 
+    def _choose(self, row: Value, slot: Value, step: Value) -> None:
+        atom = self._search.best(row, self._chosen.row(slot), step)
+        self._chosen[slot, step] = atom
+        if self._gram is not None:
+            with when(step < self._sparsity - 1):
+                self._gram.row(atom).prefetch()
 
-@allocating
-def make_workspace(dictionary: Dictionary, rows: int) -> Workspace:
-    length, count, steps = dictionary.atoms.shape[1], dictionary.gram.shape[1], dictionary.sparsity
-    # A step is a chain of waits, so a few signals take turns: as many as the first cache holds.
-    slots = max(1, min(_FIRST_CACHE_FLOATS // (steps * (length + count)), _MAX_GROUP, rows))
-    spare_slots = 0
-    if len(dictionary.gram) == 0:
-        slots = spare_slots = min(TILE, rows)
-    return Workspace(
-        aligned(rows * length).reshape(rows, length),
-        aligned(rows * count).reshape(rows, count),
-        np.empty(slots, np.intp),
-        aligned(slots * steps * length).reshape(slots, length // WIDTH, steps, WIDTH),
-        aligned(slots * steps * count).reshape(slots, count // WIDTH, steps, WIDTH),
-        aligned(slots * steps).reshape(slots, steps),
-        aligned(slots * steps).reshape(slots, steps),
-        aligned(slots),
-        aligned(spare_slots * length).reshape(spare_slots, length),
-        aligned(spare_slots * count).reshape(spare_slots, count),
-    )
+    def _find_overlaps(self, slot: Value, step: Value) -> None:
+        """The last few may repeat a direction, and are not used."""
+        atom = self._atoms.row(self._chosen[slot, step])
+        directions = self._directions.row(slot)
+        for first in loop(step, step=_OVERLAPS_AT_ONCE):
+            earlier = [smaller(first + i, step - 1) for i in range(_OVERLAPS_AT_ONCE)]
+            products = dots(atom, [directions.row(each) for each in earlier])
+            at = slot, Span(first, _OVERLAPS_AT_ONCE)
+            self._overlaps[at] = -products * self._inverse_energies[at]
 
+    def _add_direction(self, row: Value, slot: Value, step: Value) -> None:
+        """The weight comes from the direction itself, so rounding cannot make the residual grow.
 
-@inner
-def pursue(dictionary: Dictionary, signals: Array, work: Workspace) -> None:
-    """Leave the residuals of `signals` in the first rows of `work.residuals`."""
-    rows, length = signals.shape
-    for row in range(rows):
-        store(work.residuals, (row, work.residuals.shape[1] - WIDTH), filled(0))
-        for i in range(length):
-            put(work.residuals, (row, i), item(signals, (row, i)))
-    multiply(work.residuals, rows, dictionary.panels, length, work.correlations)
-    for first in range(0, rows, len(work.best)):
-        _pursue_group(dictionary, work, first, min(len(work.best), rows - first))
-
-
-@inlined
-def _pursue_group(dictionary: Dictionary, work: Workspace, first: int, slots: int) -> None:
-    for slot in range(slots):
-        peaks = filled(0)
-        for strip in range(len(dictionary.panels)):
-            peaks = raise_peaks(peaks, load(work.correlations, (first + slot, strip * WIDTH)))
-        put(work.best, (slot,), _locate(peaks, work.correlations, first + slot))
-    keeps_gram = len(dictionary.gram) > 0
-    gram = dictionary.gram if keeps_gram else work.gram_rows
-    for step in range(dictionary.sparsity):
-        for slot in range(slots):
-            if item(work.best, (slot,)) != _DONE:
-                _shrink_residual(dictionary.atoms, work, first + slot, slot, step)
-        if step == dictionary.sparsity - 1:
-            return
-        if not keeps_gram:
-            _compute_gram_rows(dictionary, work, slots)
-        for slot in range(slots):
-            atom = item(work.best, (slot,))
-            if atom != _DONE:
-                peaks = _update_correlations(
-                    gram, atom if keeps_gram else slot, work, first + slot, slot, step
+        An atom that depends on the earlier ones gets none, at this step and so at every later one.
+        """
+        atom, direction = self._atoms.row(self._chosen[slot, step]), temporary(self._width)
+        proper = direction.part(0, self._length)
+        tally = direction.part(self._length, self._width - self._length)
+        proper.copy_from(atom, self._length)
+        for span in tally.spans():
+            tally[span] = one_hot(span, step)
+        for span in direction.spans():
+            total = Variable(direction[span])
+            for earlier in loop(step):
+                overlap, strip = (
+                    self._overlaps[slot, earlier],
+                    self._directions[slot, earlier, span],
                 )
-                put(work.best, (slot,), _locate(peaks, work.correlations, first + slot))
-
-
-@inlined
-def _shrink_residual(atoms: Array, work: Workspace, row: int, slot: int, step: int) -> None:
-    """The weight comes from the direction itself, so rounding cannot make the residual grow."""
-    atom = item(work.best, (slot,))
-    for earlier in range(step):
-        overlap = item(work.echoes, (slot, atom // WIDTH, earlier, atom % WIDTH))
-        scale = item(work.inverse_energies, (slot, earlier))
-        put(work.overlaps, (slot, earlier), -overlap * scale)
-    squares = products = filled(0)
-    for strip in range(work.directions.shape[1]):
-        source = load(atoms, (atom, strip * WIDTH))
-        direction = _orthogonalise(source, work.directions, work.overlaps, slot, strip, step)
-        squares = add_product(squares, direction, direction)
-        products = add_product(products, direction, load(work.residuals, (row, strip * WIDTH)))
-    energy = lane_sum(squares)
-    if energy < np.float32(DEPENDENT):
-        put(work.best, (slot,), _DONE)
-        return
-    scale = np.float32(1) / energy
-    weight = -lane_sum(products) * scale
-    put(work.inverse_energies, (slot, step), scale)
-    put(work.weights, (slot,), weight)
-    for strip in range(work.directions.shape[1]):
-        at, direction = (row, strip * WIDTH), load(work.directions, (slot, strip, step, 0))
-        store(work.residuals, at, add_scaled(load(work.residuals, at), weight, direction))
-
-
-@inlined
-def _update_correlations(
-    gram: Array, gram_row: int, work: Workspace, row: int, slot: int, step: int
-) -> Strip:
-    """Returns the largest magnitude in each lane."""
-    strips, weight = work.echoes.shape[1], item(work.weights, (slot,))
-    peaks = filled(0)
-    # Once the echoes outgrow the cache, every other sweep starts with those still in it.
-    backwards = step % 2 and step * strips * WIDTH > _FIRST_CACHE_FLOATS
-    start, stride = (strips - 1, -1) if backwards else (0, 1)
-    for done in range(strips):
-        strip = start + stride * done
-        if done + _STRIPS_AHEAD < strips:
-            prefetch(gram, (gram_row, (strip + stride * _STRIPS_AHEAD) * WIDTH))
-        source, at = load(gram, (gram_row, strip * WIDTH)), (row, strip * WIDTH)
-        echo = _orthogonalise(source, work.echoes, work.overlaps, slot, strip, step)
-        correlations = add_scaled(load(work.correlations, at), weight, echo)
-        store(work.correlations, at, correlations)
-        peaks = raise_peaks(peaks, correlations)
-    return peaks
-
-
-@inlined
-def _orthogonalise(
-    source: Strip, basis: Array, overlaps: Array, slot: int, strip: int, step: int
-) -> Strip:
-    """One strip of Gram-Schmidt, which is also stored as the basis's entry for `step`."""
-    for earlier in range(step):
-        overlap = item(overlaps, (slot, earlier))
-        source = add_scaled(source, overlap, load(basis, (slot, strip, earlier, 0)))
-    store(basis, (slot, strip, step, 0), source)
-    return source
-
-
-@inlined
-def _locate(peaks: Strip, correlations: Array, row: int) -> int:
-    """The first atom of largest magnitude. Padding holds zero or NaN, so it is never chosen."""
-    peak = highest_peak(peaks)
-    if not peak > 0:
-        return _DONE
-    lanes, atom = lanes_equal(peaks, peak), correlations.shape[1]
-    while lanes:
-        lane, found = lowest_bit(lanes), atom
-        for strip in range(correlations.shape[1] // WIDTH - 1, -1, -1):
-            candidate = strip * WIDTH + lane
-            found = candidate if abs(item(correlations, (row, candidate))) == peak else found
-        atom = min(atom, found)
-        lanes &= lanes - np.uint64(1)
-    return atom
-
-
-@inlined
-def _compute_gram_rows(dictionary: Dictionary, work: Workspace, slots: int) -> None:
-    for slot in range(slots):
-        atom = max(item(work.best, (slot,)), 0)
-        for i in range(0, work.chosen.shape[1], WIDTH):
-            store(work.chosen, (slot, i), load(dictionary.atoms, (atom, i)))
-    multiply(work.chosen, slots, dictionary.panels, dictionary.panels.shape[1], work.gram_rows)
+                total.value = add_product(total.value, overlap, strip)
+            direction[span] = self._directions[slot, step, span] = total.value
+        energy = dot(proper, proper)
+        self._inverse_energies[slot, step] = inverse = where(energy < DEPENDENT, 0, 1 / energy)
+        self._weights[slot] = -dot(proper, self.residuals.row(row)) * inverse

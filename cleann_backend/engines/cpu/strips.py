@@ -1,195 +1,191 @@
-"""A strip of float32 lanes as a Numba value, so that kernels are vectorised by hand, in Python.
+"""Arithmetic on strips, beyond Python's operators. Every sum runs in an order that is fixed."""
 
-A strip is one of LLVM's portable vectors, which LLVM spreads over the registers that the CPU has.
-No instruction of any one architecture is named, and nothing here checks bounds.
-"""
-
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import cycle
+from operator import add
+from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
-from numba.extending import models, register_model
 
-# Numba's type stubs miscount an intrinsic's arguments.
-intrinsic: Callable[[Any], Any] = extending.intrinsic
+from cleann_backend.engines.cpu.memory import Memory, Span, lanes_of
+from cleann_backend.engines.cpu.target import LANES
+from cleann_backend.engines.cpu.tracing import (
+    BUILDER,
+    FLOAT,
+    INDEX,
+    INT,
+    SHORT,
+    Index,
+    Value,
+    Variable,
+    apply,
+    constant,
+    intrinsic,
+    loop,
+    shuffle,
+    where,
+)
 
-_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2]
+_WORD_LANES = 64
+_MOST_CHAINS = 4
+"""Of sums side by side, each of which waits on its last."""
 
-WIDTH = 64 if "+avx512f" in _FEATURES else 16
-"""Lanes in a strip. Six strips fill three quarters of the registers of AVX-512, AVX2 or NEON."""
-
-LINE_BYTES = 64
-
-Strip: TypeAlias = Any
-
-_INT = ir.IntType(32)
-_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
-_INTS = ir.VectorType(_INT, WIDTH)
-_HALVES = ir.VectorType(ir.IntType(16), WIDTH)
-
-
-class _StripType(types.Type):
-    pass
-
-
-@register_model(_StripType)
-class _StripModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, strip_type: _StripType) -> None:
-        super().__init__(manager, strip_type, _FLOATS)
+_FALSE = ir.IntType(1)(0)
 
 
-_STRIP = _StripType("strip")
+def zeros(lanes: int, kind: Any = FLOAT) -> Value:
+    register = ir.VectorType(kind, lanes_of(kind))
+    return Value(*[register(None)] * (lanes // register.count))
 
 
-def _operation(signature: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Make a function from LLVM values to an LLVM value callable in kernels."""
-
-    def wrap(emit: Callable[..., Any]) -> Any:
-        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            return emit(builder, *arguments)
-
-        typers = {
-            1: lambda context, a: (signature, generate),
-            2: lambda context, a, b: (signature, generate),
-            3: lambda context, a, b, c: (signature, generate),
-        }
-        return intrinsic(typers[len(signature.args)])
-
-    return wrap
+def one_hot(span: Span, index: Value) -> Value:
+    """The `span` of a row that is 1 at `index`, and 0 elsewhere."""
+    starts, register = range(0, span.lanes, LANES), ir.VectorType(INT, LANES)
+    lanes = Value(*(register(list(range(start, start + LANES))) for start in starts))
+    return lanes.equals((index - span.start).cast("trunc", INT)).cast("uitofp", FLOAT)
 
 
-def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
-    prototype = ir.FunctionType(returns, [argument.type for argument in arguments])
-    function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}")
-    return builder.call(function, arguments)
+def add_product(total: Value, a: Value, b: Value) -> Value:
+    """Floats; or pairs of int16 in each int32; or int16, of which `b` counts in 32768ths."""
+    if total.kind == FLOAT:
+        return apply(partial(intrinsic, "fmuladd.{}"), a, b, total)
+    if total.kind == INT:
+        return apply(partial(intrinsic, "x86.avx512.vpdpwssd.512"), total, a, b)
+    return total + apply(partial(intrinsic, "x86.avx512.pmul.hr.sw.512"), a, b)
 
 
-def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, len(lanes))(list(lanes)))
+def widened(halves: Value) -> Value:
+    """Two registers of floats from one of their top 16 bits, interleaved."""
+    pairs = Value(BUILDER.get().bitcast(*halves.parts, ir.VectorType(INT, LANES)))
+    return as_float(Value(*(pairs << 16).parts, *(pairs & -0x10000).parts))
 
 
-def _splat(builder: Any, scalar: Any) -> Any:
-    single = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _INT(0))
-    return _shuffle(builder, single, [0] * WIDTH)
+def rounded(floats: Value) -> Value:
+    """To the nearest int16, which the sum leaves in its low bits. Defined even for NaN."""
+    return (floats + 1.5 * 2**23).cast("bitcast", INT).cast("trunc", SHORT)
 
 
-def _fma(builder: Any, a: Any, b: Any, total: Any) -> Any:
-    return _call(builder, f"fmuladd.v{WIDTH}f32", _FLOATS, a, b, total)
+def magnitude(value: Value) -> Value:
+    """Of a float, as bits: they order as it does, with NaN on top, and integers are quicker."""
+    if value.kind == FLOAT:
+        return value.cast("bitcast", INT) & 0x7FFFFFFF
+    return apply(lambda part: intrinsic("abs.{}", part, _FALSE), value)
 
 
-@_operation(_STRIP(types.float32))
-def filled(builder: Any, scalar: Any) -> Any:
-    return _splat(builder, scalar)
+def as_float(bits: Value) -> Value:
+    return bits.cast("bitcast", FLOAT)
 
 
-@_operation(_STRIP(_STRIP, types.float32, _STRIP))
-def add_scaled(builder: Any, total: Any, scale: Any, strip: Any) -> Any:
-    return _fma(builder, _splat(builder, scale), strip, total)
+def square_root(value: Value) -> Value:
+    return apply(partial(intrinsic, "sqrt.{}"), value)
 
 
-@_operation(_STRIP(_STRIP, _STRIP, _STRIP))
-def add_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
-    return _fma(builder, a, b, total)
+def larger(a: Index, b: Index) -> Value:
+    return apply(partial(intrinsic, "smax.{}"), a, b)
 
 
-@_operation(types.float32(_STRIP))
-def lane_sum(builder: Any, strip: Any) -> Any:
-    """By halves: short, and in an order that the optimiser may not change."""
-    while half := strip.type.count // 2:
-        low, high = range(half), range(half, 2 * half)
-        strip = builder.fadd(_shuffle(builder, strip, low), _shuffle(builder, strip, high))
-    return builder.extract_element(strip, _INT(0))
+def smaller(a: Index, b: Index) -> Value:
+    return apply(partial(intrinsic, "smin.{}"), a, b)
 
 
-@_operation(_STRIP(_STRIP, _STRIP))
-def raise_peaks(builder: Any, peaks: Any, strip: Any) -> Any:
-    """max(peaks, |strip|). Magnitudes order as their bits do, and integers are quicker."""
-    magnitudes = builder.and_(builder.bitcast(strip, _INTS), _INTS([0x7FFFFFFF] * WIDTH))
-    larger = _call(builder, f"smax.v{WIDTH}i32", _INTS, builder.bitcast(peaks, _INTS), magnitudes)
-    return builder.bitcast(larger, _FLOATS)
+def folded(strip: Value, combine: Callable[[Value, Value], Value]) -> Value:
+    """Into one register."""
+    if (half := len(strip.parts) // 2) == 0:
+        return strip
+    low, high = Value(*strip.parts[:half]), Value(*strip.parts[half:])
+    return combine(folded(low, combine), folded(high, combine))
 
 
-@_operation(types.float32(_STRIP))
-def highest_peak(builder: Any, peaks: Any) -> Any:
-    bits = _call(builder, f"vector.reduce.smax.v{WIDTH}i32", _INT, builder.bitcast(peaks, _INTS))
-    return builder.bitcast(bits, ir.FloatType())
+def reduced(strip: Value, combine: Callable[[Value, Value], Value]) -> Value:
+    """Into a scalar, by halves."""
+    (part,) = folded(strip, combine).parts
+    while half := part.type.count // 2:
+        low, high = (Value(shuffle(part, part, range(at, at + half))) for at in (0, half))
+        (part,) = combine(low, high).parts
+    return Value(BUILDER.get().extract_element(part, INT(0)))
 
 
-@_operation(types.uint64(_STRIP, types.float32))
-def lanes_equal(builder: Any, strip: Any, scalar: Any) -> Any:
+def dot(a: Memory, b: Memory) -> Value:
+    """Over the length of `a`."""
+    chains = [Variable(zeros(LANES)) for _ in range(min(len(a) // (4 * LANES) + 1, _MOST_CHAINS))]
+    for span in a.spans():
+        for left, right, chain in zip(a[span].parts, b[span].parts, cycle(chains)):
+            chain.value = add_product(chain.value, Value(left), Value(right))
+    return reduced(Value(*(chain.value.parts[0] for chain in chains)), add)
+
+
+def dots(a: Memory, rows: list[Memory]) -> Value:
+    """A lane for each of two or four `rows`. They share the reading of `a`, and the last sums."""
+    totals = [Variable(zeros(LANES)) for _ in rows]
+    for span in a.spans():
+        for offset in range(0, span.lanes, LANES):
+            register = Span(span.start + offset, LANES)
+            shared = a[register]
+            for total, row in zip(totals, rows, strict=True):
+                total.value = add_product(total.value, shared, row[register])
+    sums = [total.value for total in totals]
+    while len(sums) > 1:
+        sums = [_add_neighbours(*pair, LANES) for pair in zip(sums[::2], sums[1::2], strict=True)]
+    (merged,) = sums
+    while (lanes := merged.parts[0].type.count) > len(rows):
+        merged = _add_neighbours(merged, merged, lanes // 2)
+    return merged
+
+
+def _add_neighbours(first: Value, second: Value, lanes: int) -> Value:
+    """Of two registers laid end to end."""
+    (low,), (high,) = first.parts, second.parts
+    even, odd = (shuffle(low, high, range(start, 2 * lanes, 2)) for start in (0, 1))
+    return Value(even) + Value(odd)
+
+
+def largest(row: Memory) -> Value:
+    """The largest magnitude among floats."""
+    peaks = Variable(zeros(LANES, INT))
+    for span in row.spans():
+        peaks.value = larger(peaks.value, folded(magnitude(row[span]), larger))
+    return as_float(reduced(peaks.value, larger))
+
+
+def add_scaled(total: Memory, scale: Value, row: Memory) -> None:
+    for span in total.spans():
+        total[span] = add_product(total[span], scale, row[span])
+
+
+def clear(row: Memory) -> None:
+    for span in row.spans():
+        row[span] = zeros(span.lanes, row.kind)
+
+
+def as_word(truths: Value) -> Value:
     """One bit a lane."""
-    equal = builder.fcmp_ordered("==", strip, _splat(builder, scalar))
-    return builder.zext(builder.bitcast(equal, ir.IntType(WIDTH)), ir.IntType(64))
+    word, size = constant(0), truths.parts[0].type.count
+    for number, part in enumerate(truths.parts):
+        bits = Value(BUILDER.get().bitcast(part, ir.IntType(size)))
+        word |= bits.cast("zext", INDEX) << number * size
+    return word
 
 
-@_operation(types.int64(types.uint64))
-def lowest_bit(builder: Any, bits: Any) -> Any:
-    return builder.cttz(bits, cgutils.false_bit)
+def words(row: Memory, test: Callable[[Value], Value]) -> Iterator[tuple[Index, Value]]:
+    """A loop over where each word of lanes starts, and which of its lanes pass the `test`."""
+    for span in row.spans():
+        for offset in range(0, span.lanes, _WORD_LANES):
+            start = span.start + offset
+            yield start, as_word(test(row[Span(start, min(_WORD_LANES, span.lanes - offset))]))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Of `array[index]`, the first two arguments, without Python's wrapping of negative indices."""
-    array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, arguments[0])
-    index = [
-        context.cast(builder, value, kind, types.intp)
-        for value, kind in zip(cgutils.unpack_tuple(builder, arguments[1]), index_type, strict=True)
-    ]
-    return cgutils.get_item_pointer(context, builder, array_type, array, index)
+def lowest_bit(word: Value, otherwise: Index) -> Value:
+    return where(word.equals(0), otherwise, Value(intrinsic("cttz.{}", *word.parts, _FALSE)))
 
 
-@intrinsic
-def item(_: Any, array: Any, index: Any) -> Any:
-    """`array[index]`, for an index known not to be negative."""
-    return array.dtype(array, index), lambda *call: call[1].load(_address(*call))
+def bit_count(word: Value) -> Value:
+    return Value(intrinsic("ctpop.{}", *word.parts))
 
 
-@intrinsic
-def put(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """`array[index] = value`, likewise."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments))
-
-    return types.void(array, index, array.dtype), generate
-
-
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The strip that starts at `array[index]`. A uint16 array holds the top halves of floats."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        if array.dtype == types.float32:
-            return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
-        halves = builder.load(builder.bitcast(address, _HALVES.as_pointer()), align=2)
-        widened = builder.shl(builder.zext(halves, _INTS), _INTS([16] * WIDTH))
-        return builder.bitcast(widened, _FLOATS)
-
-    return _STRIP(array, index), generate
-
-
-@intrinsic
-def store(_: Any, array: Any, index: Any, strip: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
-
-    return types.void(array, index, strip), generate
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to bring the strip at `array[index]` into the cache."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        start = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
-        to_read, to_keep, data = _INT(0), _INT(3), _INT(1)
-        for offset in range(0, 4 * WIDTH, LINE_BYTES):
-            line = builder.gep(start, [_INT(offset)])
-            _call(builder, "prefetch.p0", ir.VoidType(), line, to_read, to_keep, data)
-
-    return types.void(array, index), generate
+def set_bits(word: Value) -> Iterator[Value]:
+    """A loop over their places, lowest first."""
+    left = Variable(word)
+    for _ in loop(bit_count(word)):
+        yield Value(intrinsic("cttz.{}", *left.value.parts, _FALSE))
+        left.value &= left.value - 1
