@@ -29,6 +29,7 @@ operators = [
     engine.sparse_residual(atoms, 9),
     engine.affine(weights),
     engine.residual_distance(atoms, 9, weights, weights[:, 0]),
+    engine.sparse_residual(atoms, 35),
 ]
 for operator in operators:
     assert np.array_equal(operator(signals), np.concatenate([operator(s[None]) for s in signals]))
@@ -129,8 +130,8 @@ def test_right_on_a_lesser_cpu(level, lanes, tmp_path):
     environment = os.environ | {target.LEVEL_VARIABLE: level}
     printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     assert printed.split() == [str(lanes), "False"]
-    residuals, products, distances = np.load(tmp_path / "results.npz").values()
-    assert agreement(residuals, ATOMS, 9, signals) == 1
+    residuals, products, distances, deep = np.load(tmp_path / "results.npz").values()
+    assert agreement(residuals, ATOMS, 9, signals) == agreement(deep, ATOMS, 35, signals) == 1
     assert_allclose(products, signals @ weights.T, atol=1e-4)
     whitened = residuals @ weights.T + weights[:, 0]
     assert_allclose(distances, np.square(whitened).sum(axis=1), rtol=1e-4)

@@ -20,7 +20,7 @@ from cleann_backend.engines.cpu.strips import (
     smaller,
 )
 from cleann_backend.engines.cpu.target import LANES
-from cleann_backend.engines.cpu.tracing import INDEX, Value, Variable, loop, when, where
+from cleann_backend.engines.cpu.tracing import INDEX, Index, Value, Variable, loop, when, where
 from cleann_backend.engines.protocol import DEPENDENT
 
 _MOST_SLOTS = 4
@@ -103,21 +103,25 @@ class Pursuit:
 
         An atom that depends on the earlier ones gets none, at this step and so at every later one.
         """
-        atom, direction = self._atoms.row(self._chosen[slot, step]), temporary(self._width)
-        proper = direction.part(0, self._length)
-        tally = direction.part(self._length, self._width - self._length)
+        atom, head = self._atoms.row(self._chosen[slot, step]), temporary(self._length + LANES)
+        proper, direction = head.part(0, self._length), self._directions.row(slot).row(step)
         proper.copy_from(atom, self._length)
-        for span in tally.spans():
-            tally[span] = one_hot(span, step)
-        for span in direction.spans():
-            total = Variable(direction[span])
-            for earlier in loop(step):
-                overlap, strip = (
-                    self._overlaps[slot, earlier],
-                    self._directions[slot, earlier, span],
-                )
-                total.value = add_product(total.value, overlap, strip)
-            direction[span] = self._directions[slot, step, span] = total.value
+        head[Span(self._length, LANES)] = one_hot(Span(0, LANES), step)
+        for span in head.spans():
+            head[span] = direction[span] = self._plus_overlaps(head[span], slot, span, 0, step)
+        # A direction's tally is zero past its own step, so later places have less to sum.
+        for place in loop(self._sparsity, LANES, LANES):
+            own, span = one_hot(Span(place, LANES), step), Span(self._length + place, LANES)
+            direction[span] = self._plus_overlaps(own, slot, span, place, step)
         energy = dot(proper, proper)
         self._inverse_energies[slot, step] = inverse = where(energy < DEPENDENT, 0, 1 / energy)
         self._weights[slot] = -dot(proper, self.residuals.row(row)) * inverse
+
+    def _plus_overlaps(
+        self, strip: Value, slot: Value, span: Span, first: Index, step: Value
+    ) -> Value:
+        total = Variable(strip)
+        for earlier in loop(step, first):
+            overlap = self._overlaps[slot, earlier]
+            total.value = add_product(total.value, overlap, self._directions[slot, earlier, span])
+        return total.value
