@@ -4,7 +4,7 @@ from cleann_backend.analysis.detectors import FeatureResidual
 from cleann_backend.arrays import Arrays
 from cleann_backend.engines import Engine
 from cleann_backend.stages.blueprint import Blueprint
-from cleann_backend.stages.forms import to_features
+from cleann_backend.stages.forms import from_features, to_features
 
 
 class FeatureAnalyzer:
@@ -19,5 +19,5 @@ class FeatureAnalyzer:
         rows = to_features(features, self._spec)
         outputs = {"feature_evidence": self._observe({**inputs, "features": rows})}
         if self._denoise:
-            outputs["denoised"] = self._denoise(rows).reshape(features.shape)
+            outputs["denoised"] = from_features(self._denoise(rows), features, self._spec)
         return outputs

@@ -56,6 +56,19 @@ def huge_features():
     return add.model()
 
 
+def decoy(infinite_above=1.0):
+    """The branch that does the most work says nothing, unless the image is brighter than this."""
+    add = Builder()
+    bright = add(
+        "Greater", add("ReduceMean", add("Flatten", "x"), axes=[1]), np.float32(infinite_above)
+    )
+    busy = add("MatMul", add("Flatten", "x"), add.random(784, 64))
+    dead = add("Where", bright, np.float32(np.inf), add("Mul", busy, np.float32(0)))
+    nothing = add("Where", bright, np.float32(0), add("MatMul", dead, add.random(64, 10)))
+    add("Add", add.head(add.trunk()), nothing)
+    return add.model()
+
+
 def class_ruled_out():
     add = Builder()
     add("Add", add.head(add.trunk()), np.float32([-np.inf] + [0] * 9))

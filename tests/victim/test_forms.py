@@ -5,6 +5,7 @@ import onnx
 import pytest
 
 from cleann_backend.victim import Session, check_half, load_victim, split
+from cleann_backend.victim.taps import with_taps
 from tests.victim import networks
 from tests.victim.forms import FORMS
 from tests.victim.graphs import noise
@@ -43,6 +44,15 @@ def test_halves_are_standard_onnx_and_pass_the_check_on_stored_halves(name, vict
     for half in victim(name).front, victim(name).back:
         onnx.checker.check_model(half, full_check=True)
         check_half(half)
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_every_form_has_middle_layers_to_tap(name, victim):
+    batch = noise(3, victim(name).spec.input.shape, victim(name).spec.input.dtype)
+    _, layers = Session(with_taps(victim(name), batch).front, 1)(batch)
+    assert victim(name).spec.tapped is None
+    # Each of one or two layers is at unit length.
+    assert np.square(layers).sum(axis=1).round(3).tolist() in ([1] * 3, [2] * 3)
 
 
 def test_keras_names_layout_and_softmax_are_kept(victim):
