@@ -1,11 +1,15 @@
 import hashlib
+import json
 
+import numpy as np
 import onnx
 import pytest
 
+from cleann_backend.cli import run
 from cleann_backend.errors import InputError
 from cleann_backend.victim import load_victim, split
 from cleann_backend.victim.model_folder import read_model_folder
+from tests.victim import awkward
 from tests.victim.graphs import Builder, noise, plain
 
 LABELLED = 'output [{name: "logits" label_filename: "labels.txt"}]'
@@ -101,3 +105,22 @@ def test_a_shields_folder_is_a_victim_while_it_holds_the_original(folder):
     original.unlink()
     with pytest.raises(InputError, match="already a shield"):
         load_victim(folder)
+
+
+def test_fit_takes_a_folder_and_says_how_it_took_the_victim(folder, digits, tmp_path, capsys):
+    model, names = awkward.side_network(), [f"sign {letter}" for letter in "abcdefghij"]
+    onnx.save(model, folder / "10" / "model.onnx")
+    (folder / "labels.txt").write_text("\n".join(names))
+    configured(folder, LABELLED.replace("logits", model.graph.output[0].name))
+    shield, images = str(tmp_path / "shield"), str(tmp_path / "images.npy")
+    np.save(images, digits.fit[:64])
+
+    for words in ["fit", str(folder), images, "--out", shield], ["inspect", shield]:
+        run(words)
+        said = capsys.readouterr().out
+        assert "version 10 of the model 'signs'" in said and "with class names" in said
+        assert "36 features read on the way" in said and "from its main branch" in said
+    run(["scan", shield, images, "--json"])
+    lines = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    assert [line["class"] for line in lines] == [names[line["label"]] for line in lines]
+    assert len(lines) == 64

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from cleann_backend.arrays import TensorSpec
 from cleann_backend.cli.support.console import table, warn
-from cleann_backend.report.text import percent
+from cleann_backend.report.text import counted, percent
 from cleann_backend.stages import Blueprint
 
 
@@ -17,8 +17,12 @@ def print_summary(blueprint: Blueprint, *more: tuple[str, str]) -> None:
 def _victim(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
     spec = blueprint.victim.spec
     yield "Input", f"{_tensor(spec.input)}, {spec.layout}"
-    yield "Split at", _tensor(spec.features)
-    yield "Output", _tensor(spec.output)
+    if spec.tapped is None:
+        yield "Split at", _tensor(spec.features)
+    else:
+        yield "Split at", f"its output; {counted(spec.tapped, 'feature')} read on the way"
+    yield "Output", _tensor(spec.output) + ", with class names" * bool(spec.class_names)
+    yield from (("Note", note) for note in spec.notes)
 
 
 def _calibration(blueprint: Blueprint) -> Iterator[tuple[str, str]]:

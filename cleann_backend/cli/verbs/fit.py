@@ -10,7 +10,9 @@ from cleann_backend.cli.support.console import note, warn
 
 
 def fit(
-    victim: Annotated[Path, typer.Argument(metavar="VICTIM", help="The classifier, in ONNX.")],
+    victim: Annotated[
+        Path, typer.Argument(metavar="VICTIM", help="An ONNX file, or a Triton model's folder.")
+    ],
     images: ImagePaths,
     out: Annotated[Path, typer.Option(help="The shield's folder. An older shield is replaced.")],
     config: Annotated[Path | None, typer.Option(help="Settings in YAML. Options win.")] = None,
