@@ -33,6 +33,7 @@ create_bd_design cleann
 set ps [add_cell ps xilinx.com:ip:zynq_ultra_ps_e]
 apply_bd_automation -rule xilinx.com:bd_rule:zynq_ultra_ps_e -config {apply_board_preset "1"} $ps
 # M_AXI_GP0 is the port M_AXI_HPM0_FPD, and S_AXI_GP2 is S_AXI_HP0_FPD.
+# pynq always takes the clock from IOPLL, and before release 4 with divisors meant for another PLL.
 set_property -dict [list \
     CONFIG.PSU__USE__M_AXI_GP0 1 \
     CONFIG.PSU__USE__M_AXI_GP1 0 \
@@ -41,6 +42,7 @@ set_property -dict [list \
     CONFIG.PSU__SAXIGP2__DATA_WIDTH 128 \
     CONFIG.PSU__FPGA_PL0_ENABLE 1 \
     CONFIG.PSU__OVERRIDE__BASIC_CLOCK 0 \
+    CONFIG.PSU__CRL_APB__PL0_REF_CTRL__SRCSEL IOPLL \
     CONFIG.PSU__CRL_APB__PL0_REF_CTRL__FREQMHZ $clock_mhz \
 ] $ps
 

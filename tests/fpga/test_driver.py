@@ -150,6 +150,7 @@ def test_register_offsets_come_from_the_handoff_file(board, tmp_path):
         (lambda bit: edit_handoff(bit, "</EDKSYSTEM>", ""), "not a hardware hand-off"),
         (lambda bit: edit_handoff(bit, "cleann_core", "resizer"), "no cleann_core"),
         (lambda bit: edit_handoff(bit, "job_line", "job"), "no cleann_core"),
+        (lambda bit: edit_handoff(bit, "IOPLL", "RPLL"), "clocks the core from RPLL"),
     ],
 )
 def test_bad_overlay_files_are_an_error_and_no_reason_to_fall_back(

@@ -45,6 +45,7 @@ def test_python_and_the_hls_sources_agree_on_a_constant(module, name):
     assert float(re.search(rf" {name} = ([\de.-]+)f?;", sources)[1]) == getattr(module, name)
 
 
+@pytest.mark.needs("tclsh")
 @pytest.mark.parametrize(
     ("board", "part"), [("kv260", "xck26-sfvc784-2LV-c"), ("zcu104", "xczu7ev-ffvc1156-2-e")]
 )
@@ -60,6 +61,7 @@ def test_one_command_takes_the_tcl_from_hls_to_an_overlay(tmp_path, board, part)
         "cosim_design",
         "export_design",
         f"-part {part}",
+        "PL0_REF_CTRL__SRCSEL IOPLL",
         "validate_bd_design",
         "write_bitstream",
     ]
@@ -68,6 +70,7 @@ def test_one_command_takes_the_tcl_from_hls_to_an_overlay(tmp_path, board, part)
     assert sorted(path.name for path in tmp_path.glob("cleann.*")) == ["cleann.bit", "cleann.hwh"]
 
 
+@pytest.mark.needs("tclsh")
 @pytest.mark.parametrize(
     ("setting", "message"), [("SLACK=-0.2", "lower CLOCK_MHZ"), ("BOARD=z2", "kv260 zcu104")]
 )

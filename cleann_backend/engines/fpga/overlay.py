@@ -1,6 +1,7 @@
 """An overlay's two files, checked before any board is touched."""
 
 import hashlib
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,9 +49,21 @@ def read_overlay(path: Path, known: Overlay | None = None) -> Overlay:
     except Exception as error:
         raise InputError(f"{handoff} is not a hardware hand-off file: {error}") from error
 
+    _check_clock(handoff)
     for block in blocks:
         registers = block.get("registers", {})
         if ":cleann_core:" in block["type"] and {"CTRL", "job_line"} <= registers.keys():
             control, job_line = (registers[name]["address_offset"] for name in ("CTRL", "job_line"))
             return Overlay(path, digest, block["phys_addr"], block["addr_range"], control, job_line)
     raise InputError(f"{handoff} has no cleann_core with the registers CTRL and job_line.")
+
+
+def _check_clock(handoff: Path) -> None:
+    """A core that runs faster than its timing was closed at gives wrong answers, and no error."""
+    parameter = r'"PSU__CRL_APB__PL0_REF_CTRL__SRCSEL"\s+VALUE="(\w+)"'
+    source = re.search(parameter, handoff.read_text(errors="replace"))
+    if source and source[1] != "IOPLL":
+        raise InputError(
+            f"{handoff} clocks the core from {source[1]}, and pynq would use IOPLL, perhaps at "
+            "another speed: build the overlay again with `make -C fpga`."
+        )
