@@ -1,23 +1,28 @@
 """`cleann serve`, the launcher behind it, and what a client is told when things are wrong."""
 
+import ctypes.util
 import os
 import re
 import signal
 import socket
 import subprocess
 import sys
+import sysconfig
+import tomllib
 from pathlib import Path
 
 import psutil
 import pytest
+from packaging.requirements import Requirement
 
 from cleann_backend import CleannError, InputError
 from cleann_backend.cli import run
 from cleann_backend.triton.client import RemoteShield
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export
-from cleann_backend.triton.server import Server
-from tests.triton.serving import PATIENCE, QUICK_START, eventually
+from cleann_backend.triton.server import Server, embedded
+from tests.triton.bare import write_bare
+from tests.triton.serving import PATIENCE, QUICK_START, eventually, gone, running
 
 FREE_PORTS = ["--grpc-port=0", "--http-port=0", "--metrics-port=0"]
 
@@ -31,13 +36,6 @@ def serve(repository, *flags):
 
 def ready_line(process):
     return next(line for line in process.stdout if line.startswith("Triton is ready"))
-
-
-def gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_serve_listens_on_loopback_and_leaves_nothing_after_ctrl_c(shield_path, tmp_path):
@@ -120,3 +118,46 @@ def test_a_server_that_is_not_there_is_named():
         address = f"127.0.0.1:{closed.getsockname()[1]}"
         with pytest.raises(CleannError, match=f"Triton at {address}"):
             run(["health", f"grpc://{address}/signs"])
+
+
+@pytest.mark.parametrize("config", ['platform: "onnxruntime_onnx"', None])
+def test_a_model_for_another_backend_is_named_with_a_remedy_that_works(
+    victim_path, tmp_path, config
+):
+    folder = write_bare(tmp_path / "other", victim_path, None)
+    if config:
+        (folder / "config.pbtxt").write_text(config)
+    with pytest.raises(InputError, match=r"other needs onnxruntime.*--model-control-mode=explicit"):
+        run(["serve", tmp_path, *FREE_PORTS])
+    with running(tmp_path, "--model-control-mode=explicit") as site:
+        assert site.client.is_server_live()
+
+
+def test_a_missing_libpython_is_named_before_triton_starts(tmp_path, monkeypatch):
+    """The wheel's real stub for a Python that few machines still have."""
+    if ctypes.util.find_library("python3.8"):
+        pytest.skip("this machine has every libpython that the test could miss")
+    monkeypatch.setattr(sysconfig, "get_python_version", lambda: "3.8")
+    with pytest.raises(CleannError, match=r"libpython3\.8.*apt-get install libpython3\.8"):
+        Server(tmp_path).__enter__()
+
+
+def test_on_python_3_13_pip_is_not_sent_after_triton_and_serve_says_why(tmp_path, monkeypatch):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    (triton,) = map(Requirement, project["optional-dependencies"]["serve"])
+    wanted = [triton.marker.evaluate({"python_version": each}) for each in ("3.12", "3.13")]
+    assert wanted == [True, False]
+    monkeypatch.setattr(embedded, "find_spec", lambda _: None)
+    monkeypatch.setattr(embedded, "_NEWEST_PYTHON", (3, 0))
+    with pytest.raises(CleannError, match=r"needs Python 3\.11 or 3\.12"):
+        run(["serve", tmp_path, *FREE_PORTS])
+
+
+def test_after_warm_up_a_start_compiles_nothing(shield_path, tmp_path, monkeypatch):
+    export(shield_path, tmp_path, "signs", Deployment(layout="fused"))
+    run(["warm-up", tmp_path])
+    monkeypatch.setenv("NUMBA_DEBUG_CACHE", "1")
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    with running(tmp_path) as site:
+        log = site.server.log()
+    assert "data loaded" in log and "data saved" not in log

@@ -17,9 +17,12 @@ def demo(
     ),
 ) -> None:
     """Backdoor a digit classifier, shield it, serve it on Triton, and attack it."""
-    missing = [name for name in ("mlxtend", "pytriton", "torch") if not find_spec(name)]
+    from cleann_backend.triton.server import embedded
+
+    missing = [name for name in ("mlxtend", "torch") if not find_spec(name)]
     if missing:
         raise CleannError(f"the demo needs {', '.join(missing)}: install the `demo` extra")
+    embedded.check()
     if out.exists() and not (out / _MARK).exists() and any(out.iterdir()):
         raise InputError(f"{out} holds files that the demo did not write: choose another --out")
     out.mkdir(parents=True, exist_ok=True)

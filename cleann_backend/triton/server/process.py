@@ -1,19 +1,22 @@
 """Start and stop the real `tritonserver` on a model repository."""
 
+import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Self
 
 from cleann_backend.errors import CleannError, InputError
 from cleann_backend.triton.server import embedded
+from cleann_backend.triton.server.backends import check_backends
 
 _STOP_SECONDS = 45
 """Triton gives requests in flight 30 seconds before it gives up on them."""
@@ -95,6 +98,7 @@ class Server:
         return {kind: port for kind, port in self._ports.items() if kind not in off}
 
     def _start(self) -> None:
+        check_backends(self._repository, self._flags)
         self._ports |= _claim_ports(self._host, self._endpoints())
         scratch = tempfile.TemporaryDirectory(prefix="cleann-triton-")
         self._scratch = Path(self._cleanup.enter_context(scratch))
@@ -149,9 +153,18 @@ class Server:
         finally:
             self._process.kill()
             self._process.wait()
+            _end_stubs(self._scratch)
             # A killed Triton leaves its shared memory behind.
             for region in Path("/dev/shm").glob(f"{self._scratch.name}*"):
                 region.unlink(missing_ok=True)
+
+
+def _end_stubs(scratch: Path) -> None:
+    """Those of a killed Triton may never notice. Only ours were started from `scratch`."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if (process / "cmdline").read_bytes().startswith(bytes(scratch) + b"/"):
+                os.kill(int(process.name), signal.SIGKILL)
 
 
 def _dying_with_parent() -> list[str]:
