@@ -18,9 +18,11 @@ from cleann_backend.cli.verbs import (
     health,
     inspect,
     learn_trigger,
+    restore,
     scan,
     serve,
     size_overlay,
+    warm_up,
 )
 from cleann_backend.errors import CleannError
 
@@ -33,7 +35,9 @@ app = typer.Typer(
 # In the order that the help lists them.
 app.command()(fit.fit)
 app.command()(export.export)
+app.command()(restore.restore)
 app.command()(serve.serve)
+app.command()(warm_up.warm_up)
 app.command()(health.health)
 app.command()(scan.scan)
 app.command()(evaluate.evaluate)

@@ -40,6 +40,8 @@ class Quarantine(Record):
 
 
 class Deployment(Record):
+    mode: Literal["enforce", "watch"] = "enforce"
+    """Under `watch`, every answer is the victim's own, whatever the verdict."""
     layout: Literal["ensemble", "fused"] = "ensemble"
     engine: Literal["cpu", "torch", "fpga"] = "cpu"
     overlay: ServerPath | None = None
@@ -49,6 +51,10 @@ class Deployment(Record):
     """Which verdicts turn a whole request's answer into an error."""
     second_look_seconds: Annotated[float, Field(gt=0, le=3600)] = 30
     """How long the aggregator waits for another stage."""
+    hurry_after_seconds: Annotated[float, Field(ge=0, le=3600)] = 2
+    """A request that has waited this long for its second look goes without repairs."""
+    max_queue: Annotated[int, Field(ge=1, le=100_000, strict=True)] = 128
+    """Requests that may wait for the stages, and as many again for a second look."""
     encoded: bool = False
     """Also serve NAME_encoded, which takes the bytes of image files."""
     metrics: bool = True
@@ -81,6 +87,16 @@ class Deployment(Record):
 
     def settings(self, stage: str) -> StageSettings:
         return self.stages.get(stage, self.defaults)
+
+    def taking(self, images: int) -> Self:
+        """A copy in which every stage takes at least this many images at once."""
+
+        def widened(settings: StageSettings) -> StageSettings:
+            size = max(settings.max_batch_size, images)
+            return settings.model_copy(update={"max_batch_size": size})
+
+        stages = {stage: widened(settings) for stage, settings in self.stages.items()}
+        return self.model_copy(update={"defaults": widened(self.defaults), "stages": stages})
 
     def engine_options(self, stage: str) -> dict[str, Any]:
         """What `make_engine` takes besides the engine's name."""

@@ -16,7 +16,10 @@ from cleann_backend.triton.client import RemoteShield
 from cleann_backend.triton.server import Server
 from tests.fpga.boards import Load, VirtualBoard, wait_for
 
-TWO_OF_EACH_ANALYZER = "stages: {dct_analyzer: {instances: 2}, feature_analyzer: {instances: 2}}"
+TWO_OF_EACH_ANALYZER = """
+stages: {dct_analyzer: {instances: 2}, feature_analyzer: {instances: 2}}
+hurry_after_seconds: 600  # The virtual board is slow, and that is no flood.
+"""
 
 
 @contextmanager

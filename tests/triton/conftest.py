@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cleann_backend import FitConfig, Shield
+from cleann_backend import FitConfig, Shield, Verdict
 from tests.triton.serving import running
 
 
@@ -23,8 +23,11 @@ def clean(shield, batch):
 
 
 @pytest.fixture(scope="session")
-def flagged(shield, batch):
-    return batch[shield.predict(batch).verdict != 0]
+def attacked(shield, digits):
+    """Triggered digits whose answer the shield changes, and only after trying repairs."""
+    inputs = shield.prepare(digits.triggered[:24])
+    answer = shield.predict(inputs)
+    return inputs[(answer.label != digits.target) & (answer.verdict == Verdict.REPAIRED)][:4]
 
 
 @pytest.fixture(scope="session")
@@ -46,6 +49,13 @@ def site(tmp_path_factory):
         yield up
 
 
+@pytest.fixture(scope="session")
+def polling(tmp_path_factory):
+    flags = ["--model-control-mode=poll", "--repository-poll-secs=1"]
+    with running(tmp_path_factory.mktemp("polled") / "models", *flags) as up:
+        yield up
+
+
 @pytest.fixture
 def deploy(site):
     """`site.deploy` for one test alone, since each ensemble holds most of a gigabyte."""
@@ -57,8 +67,7 @@ def deploy(site):
 
     yield briefly
     for name in names:
-        for model in site.ready_models(name):
-            site.client.unload_model(model)
+        site.unload(name)
 
 
 @pytest.fixture(scope="session")

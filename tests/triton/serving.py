@@ -1,10 +1,12 @@
 """Drive a real Triton server from the outside, as its clients and its operators do."""
 
 import re
+import signal
 import threading
 import time
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from urllib.request import urlopen
 
 import numpy as np
@@ -13,7 +15,9 @@ import tritonclient.grpc as grpc
 import tritonclient.http as http
 from tritonclient.utils import np_to_triton_dtype
 
+from cleann_backend.stages import wiring
 from cleann_backend.triton.client import Control, RemoteShield
+from cleann_backend.triton.contract.ports import wires_given
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export
 from cleann_backend.triton.server import Server
@@ -34,9 +38,27 @@ class Site:
     def url(self, name=""):
         return f"grpc://{self.server.grpc_address}/{name}"
 
-    def deploy(self, shield, name, **settings):
-        servers = [Control(self.url())]
-        return export(shield, self.repository, name, Deployment(**settings), servers=servers)
+    def deploy(self, shield, name, like=None, drop_in=False, **settings):
+        """A slow machine is no flood, so no second look is hurried for its wait."""
+        deployment = Deployment(hurry_after_seconds=PATIENCE, **settings)
+        options = {"servers": [Control(self.url())], "like": like, "drop_in": drop_in}
+        return export(shield, self.repository, name, deployment, **options)
+
+    def unload(self, name):
+        for model in self.ready_models(name):
+            self.client.unload_model(model)
+
+    def evidence(self, name, shield, batch):
+        """What the aggregator is given for `batch`."""
+        *upstream, aggregator = shield.blueprint.steps
+
+        def call(step, inputs):
+            tensors = {step.inputs[port]: values for port, values in inputs.items()}
+            result = self.infer(self.stage(name, step.stage), tensors)
+            return {wire: result.as_numpy(wire) for wire in step.outputs}
+
+        wires = wiring.run(upstream, call, {wiring.INPUT: batch})
+        return {wire: wires[wire] for wire in wires_given([aggregator])}
 
     def predict(self, name, batch):
         with RemoteShield(self.url(name), retries=0) as shield:
@@ -90,7 +112,10 @@ class Site:
 def running(repository, *flags):
     repository.mkdir(exist_ok=True)
     with Server(repository, flags=[QUICK_START, "--exit-timeout-secs=3", *flags]) as server:
-        yield Site(server, repository)
+        try:
+            yield Site(server, repository)
+        finally:
+            print(server.log()[-5000:])  # pytest shows it if the server has died under a test.
 
 
 def eventually(condition):
@@ -111,16 +136,32 @@ def agree(answer, expected):
     )
 
 
-class Traffic:
-    """Two clients that send `batch` again and again, and keep every answer and error."""
+@contextmanager
+def frozen(process):
+    process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
 
-    def __init__(self, url, batch, retries=0):
+
+def gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+class Load:
+    """Clients that ask again and again, and keep every answer and error.
+
+    Each of `clients` runs in its own thread: given an `ExitStack`, it connects and gives its call.
+    """
+
+    def __init__(self, *clients):
         self.answers, self.errors = [], []
         self._done = threading.Event()
-        self._threads = [
-            threading.Thread(target=self._send, args=(RemoteShield(url, retries=retries), batch))
-            for _ in range(2)
-        ]
+        self._threads = [threading.Thread(target=self._send, args=[each]) for each in clients]
 
     def __enter__(self):
         for thread in self._threads:
@@ -137,11 +178,24 @@ class Traffic:
         goal = len(self.answers) + len(self.errors) + requests
         eventually(lambda: len(self.answers) + len(self.errors) >= goal)
 
-    def _send(self, shield, batch):
+    def _send(self, client):
         deadline = time.monotonic() + 5 * PATIENCE
-        with shield:
-            while not self._done.wait(0.03) and time.monotonic() < deadline:
+        with ExitStack() as stack:
+            ask = client(stack)
+            while not self._done.wait(0.05) and time.monotonic() < deadline:
                 try:
-                    self.answers.append(shield.predict(batch))
+                    self.answers.append(ask())
                 except Exception as error:
                     self.errors.append(error)
+
+
+class Traffic(Load):
+    """Two `RemoteShield`s that send `batch`."""
+
+    def __init__(self, url, batch, retries=0):
+        remotes = [RemoteShield(url, retries=retries) for _ in range(2)]
+        super().__init__(*(partial(self._asking, remote, batch) for remote in remotes))
+
+    @staticmethod
+    def _asking(remote, batch, stack):
+        return partial(stack.enter_context(remote).predict, batch)

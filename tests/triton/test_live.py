@@ -10,14 +10,7 @@ from cleann_backend.cli import run
 from cleann_backend.triton import repository
 from cleann_backend.triton.client import Control, RemoteShield
 from cleann_backend.triton.deployment import Deployment
-from tests.triton.serving import Traffic, agree, eventually, running
-
-
-@pytest.fixture(scope="module")
-def polling(tmp_path_factory):
-    flags = ["--model-control-mode=poll", "--repository-poll-secs=1"]
-    with running(tmp_path_factory.mktemp("polled") / "models", *flags) as site:
-        yield site
+from tests.triton.serving import PATIENCE, Traffic, agree, eventually
 
 
 @pytest.fixture
@@ -63,26 +56,26 @@ def test_in_explicit_mode_export_switches_the_server_and_clears_up(
     found = authors(traffic)
     assert (set(found), found[0], found[-1]) == ({"old", "new"}, "old", "new")
     assert on_disk(site, "live") == {generation(site, "live")}
-    assert len(site.ready_models("live_")) == 5
+    assert len(site.ready_models("live_")) == 6
 
 
 def test_in_poll_mode_the_server_follows_an_export_and_a_roll_back(
     polling, shield_path, other_shield_path, sample, authors, monkeypatch
 ):
     def export(path):
-        done = repository.export(path, polling.repository, "live")
+        done = repository.export(path, polling.repository, "live", patient)
         eventually(lambda: generation(polling, "live") == done.generation)
         traffic.go_on()
         return done
 
-    old = polling.deploy(shield_path, "live")
+    old, patient = polling.deploy(shield_path, "live"), Deployment(hurry_after_seconds=PATIENCE)
     with Traffic(polling.url("live"), sample) as traffic:
         new = export(other_shield_path)
         assert new.kept == [old.generation]
         assert export(shield_path).kept == [new.generation]
-        monkeypatch.setattr(repository.exporting, "GRACE_SECONDS", 0)
+        monkeypatch.setattr(repository.installed, "GRACE_SECONDS", 0)
         assert export(shield_path).kept == []
-        eventually(lambda: len(polling.ready_models("live_")) == 5)
+        eventually(lambda: len(polling.ready_models("live_")) == 6)
         traffic.go_on()
     found = authors(traffic)
     assert (set(found), found[-1]) == ({"old", "new"}, "old")
@@ -135,7 +128,7 @@ def test_a_shield_that_cannot_load_leaves_the_old_one_serving(
     assert set(authors(traffic)) == {"old"}
     assert (site.repository / plain / "config.pbtxt").read_bytes() == before
     assert on_disk(site, plain) == {generation(site, plain)}
-    assert len(site.ready_models(f"{plain}_")) == 5
+    assert len(site.ready_models(f"{plain}_")) == 6
 
 
 def test_a_polling_server_that_cannot_load_a_stage_says_why(polling, shield_path):
@@ -171,7 +164,7 @@ def test_a_server_that_reads_another_repository_is_noticed(polling, shield_path,
 def test_a_repository_of_a_later_format_is_refused_by_name(site, shield_path, tmp_path):
     repository.export(shield_path, tmp_path, "later", Deployment(layout="fused"))
     (manifest,) = tmp_path.rglob("cleann.json")
-    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 2'))
+    manifest.write_text(manifest.read_text().replace('"format": 2', '"format": 3'))
     shutil.move(tmp_path / "later", site.repository)
-    with pytest.raises(CleannError, match=r"cleann.json has format 2.*upgrade"):
+    with pytest.raises(CleannError, match=r"cleann.json has format 3.*upgrade"):
         Control(site.url()).load(["later"])

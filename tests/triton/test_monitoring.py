@@ -1,9 +1,7 @@
-"""Metrics, the alert rules on them, and the quarantine folder."""
+"""Metrics and the quarantine folder."""
 
 import errno
-import json
 import re
-import subprocess
 import time
 from collections import Counter
 from pathlib import Path
@@ -17,8 +15,7 @@ from cleann_backend.triton.backend.quarantine import QuarantineWriter
 from cleann_backend.triton.client import RemoteShield
 from cleann_backend.triton.deployment import Quarantine
 from tests.triton.serving import agree, eventually
-
-RULES = Path(__file__).parents[2] / "deploy" / "alerts.yaml"
+from tests.triton.test_alerts import RULES
 
 
 def kept(folder):
@@ -52,6 +49,11 @@ def test_each_input_is_counted_once_and_no_repair_or_probe_is(
     found = counted("cleann_verdicts_total", "verdict")
     assert found.pop("clean") - np.count_nonzero(verdicts == 0) in (0, 1)
     assert found == Counter(Verdict(v).name.lower() for v in verdicts if v)
+    reasons = Counter(explained.prediction.reason[verdicts != 0].tolist())
+    assert +counted("cleann_reasons_total", "reason") == reasons
+    changed = np.count_nonzero(explained.prediction.label != explained.suspect)
+    assert counted("cleann_changed_answers_total", "mode") == {"enforce": changed}
+    assert 0 < changed <= counted("cleann_contradicted_total", "shield")["counted"]
     expected = shield.blueprint.summary.expected_fpr
     assert counted("cleann_expected_alarm_ratio", "shield")["counted"] == pytest.approx(expected)
 
@@ -123,39 +125,7 @@ def test_a_disk_that_fills_mid_write_leaves_no_torn_file(tmp_path, monkeypatch):
     assert len(kept(tmp_path)) == 1
 
 
-def test_the_rules_name_only_metrics_that_the_server_has(site, no_disk, batch):
+def test_the_rules_name_only_metrics_that_the_server_has(site, no_disk, plain, batch):
     site.predict(no_disk, batch)
     named = set(re.findall(r"(?<![:\w])cleann_\w+", RULES.read_text()))
     eventually(lambda: named == set(re.findall(r"^cleann_\w+", site.metrics_page(), re.M)))
-
-
-@pytest.mark.parametrize(
-    ("alarms_a_minute", "firing"),
-    [
-        ([2, 2, 2, 2, 2], []),
-        ([10, 0, 0, 0, 0], []),
-        ([2, 2, 60, 2, 2], ['alertname="CleannAttackOnOneClass", suspect="2"']),
-        ([14, 14, 14, 14, 14], ['alertname="CleannDrift"']),
-    ],
-    ids=["chance", "chance in one class", "attack", "drift"],
-)
-def test_the_rules_tell_an_attack_from_drift(tmp_path, alarms_a_minute, firing):
-    def series(name, step, label="", start=0):
-        labels = f'{{shield="signs", process="1", {label}}}'
-        return {"series": name + labels, "values": f"{start}+{step}x40"}
-
-    inputs = [
-        series("cleann_expected_alarm_ratio", 0, start=0.01),
-        series("cleann_verdicts_total", 1000, 'verdict="clean"'),
-        series("cleann_verdicts_total", sum(alarms_a_minute), 'verdict="repaired"'),
-    ]
-    for suspect, alarms in enumerate(alarms_a_minute):
-        inputs.append(series("cleann_flagged_total", alarms, f'suspect="{suspect}"'))
-    check = {
-        "expr": 'count by (alertname, suspect) (ALERTS{alertstate="firing"})',
-        "eval_time": "35m",
-        "exp_samples": [{"labels": f"{{{labels}}}", "value": 1} for labels in firing],
-    }
-    case = {"interval": "1m", "input_series": inputs, "promql_expr_test": [check]}
-    (tmp_path / "case.json").write_text(json.dumps({"rule_files": [str(RULES)], "tests": [case]}))
-    subprocess.run(["promtool", "test", "rules", tmp_path / "case.json"], check=True)

@@ -2,9 +2,7 @@
 
 import itertools
 import shutil
-import signal
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +11,12 @@ from tritonclient.utils import InferenceServerException
 
 from cleann_backend import CleannError, InputError
 from cleann_backend.cli import run
-from cleann_backend.stages.wiring import INPUT, RESULTS
-from cleann_backend.stages.wiring import run as run_steps
+from cleann_backend.stages.wiring import RESULTS
 from cleann_backend.triton.client import RemoteShield
-from cleann_backend.triton.contract.ports import public_names, wires_given
+from cleann_backend.triton.contract.ports import public_names
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export
-from tests.triton.serving import PATIENCE, PROTOCOLS, agree
+from tests.triton.serving import PATIENCE, PROTOCOLS, agree, frozen
 
 STAGES = ["dct_analyzer", "victim_front", "feature_analyzer", "victim_back", "aggregator"]
 
@@ -154,15 +151,6 @@ def test_nothing_is_written_into_the_repository_at_run_time(site, plain, fused, 
     assert [p for p in site.repository.rglob("*") if p.suffix in (".pyc", ".nbi", ".nbc")] == []
 
 
-@contextmanager
-def frozen(process):
-    process.send_signal(signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        process.send_signal(signal.SIGCONT)
-
-
 @pytest.fixture(scope="module")
 def frail(site, shield_path):
     site.deploy(shield_path, "frail", second_look_seconds=0.3)
@@ -184,16 +172,8 @@ def test_the_first_requests_to_a_fused_model_compile_nothing(site, deploy, shiel
     assert code(site, "fresh") == before
 
 
-def test_the_second_look_gives_up_on_a_stuck_stage(site, frail, shield, flagged):
-    *upstream, aggregator = shield.blueprint.steps
-
-    def call(step, inputs):
-        tensors = {step.inputs[port]: values for port, values in inputs.items()}
-        result = site.infer(site.stage(frail, step.stage), tensors)
-        return {wire: result.as_numpy(wire) for wire in step.outputs}
-
-    wires = run_steps(upstream, call, {INPUT: flagged[:1]})
-    evidence = {wire: wires[wire] for wire in wires_given([aggregator])}
+def test_the_second_look_gives_up_on_a_stuck_stage(site, frail, shield, attacked):
+    evidence = site.evidence(frail, shield, attacked[:1])
     (front,) = site.processes(site.stage(frail, "victim_front"))
     with frozen(front), pytest.raises(InferenceServerException, match="did not answer in 0"):
         site.infer(site.stage(frail, "aggregator"), evidence)

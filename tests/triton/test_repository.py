@@ -18,8 +18,9 @@ from cleann_backend.shield import load_blueprint
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.deployment import Deployment, StageSettings
 from cleann_backend.triton.repository import export
-from cleann_backend.triton.repository.build import digest
 from cleann_backend.triton.repository.configs import Configs
+from cleann_backend.triton.repository.disk import digest
+from tests.triton.killing import killed_copies
 
 ROOT = Path(__file__).parents[2]
 
@@ -35,7 +36,11 @@ def models(repository):
 def served_generation(repository):
     """None if there is no such model. Fails unless every model is whole and could be loaded."""
     found = {}
-    for model in sorted(models(repository).keys() - {"bystander"}, reverse=True):
+
+    def is_ensemble(model):
+        return not config(repository / model).backend
+
+    for model in sorted(models(repository).keys() - {"bystander"}, key=is_ensemble):
         declared = config(repository / model)
         if declared.backend:
             found[model] = declared.parameters["cleann_generation"].string_value
@@ -55,7 +60,8 @@ def repository(tmp_path):
 
 def test_the_ensemble_is_the_wiring_table(shield_path, shield, repository):
     done = export(shield_path, repository, "signs")
-    steps = config(repository / "signs").ensemble_scheduling.step
+    door, *steps = config(repository / "signs").ensemble_scheduling.step
+    assert (door.model_name, list(door.output_map)) == (steps[-1].model_name, ["ticket"])
     for step, wired in zip(steps, shield.blueprint.steps, strict=True):
         assert step.model_name == f"signs_{wired.stage}_{done.generation}"
         assert set(step.input_map) >= set(wired.inputs.values())
@@ -138,7 +144,7 @@ def test_replacing_a_shield_spares_those_with_like_names(
     done = export(paper_shield_path, repository, "signs")
     now = models(repository)
     assert others.items() <= now.items()
-    assert len(now) == len(others) + 6
+    assert len(now) == len(others) + 7
     assert served_generation(repository) == done.generation
     with pytest.raises(InputError, match="signs_encoded is some other model"):
         export(shield_path, repository, "signs", Deployment(encoded=True))
@@ -168,7 +174,7 @@ def test_exports_at_once_take_turns(shield_path, paper_shield_path, repository):
         paths = [shield_path, paper_shield_path] * 2
         done = list(pool.map(lambda path: export(path, repository, "signs"), paths))
     assert served_generation(repository) in {each.generation for each in done}
-    assert len(models(repository)) == 7
+    assert len(models(repository)) == 8
 
 
 def test_export_needs_no_room_beside_the_repository(shield_path, paper_shield_path, repository):
@@ -187,9 +193,8 @@ def test_a_killed_export_leaves_the_old_shield_or_the_new(
 ):
     if old_layout:
         export(shield_path, repository, "signs", Deployment(layout=old_layout))
-    script = Path(__file__).with_name("killed_export.py")
-    subprocess.run([sys.executable, script, paper_shield_path, repository, layout], check=True)
-    *killed, finished = sorted(repository.parent.glob("models-*"), key=lambda p: int(p.name[7:]))
+    options = ["--repository", ".", "--name", "signs", "--layout", layout]
+    *killed, finished = killed_copies(repository, "export", paper_shield_path, *options)
 
     old, new = served_generation(repository), served_generation(finished)
     assert {served_generation(copy) for copy in killed} == {old, new}

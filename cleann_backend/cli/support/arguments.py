@@ -16,3 +16,17 @@ TargetName = Annotated[
     str, typer.Argument(metavar="TARGET", help="A shield's folder, or grpc://HOST:PORT/NAME.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
+Servers = Annotated[
+    list[str] | None,
+    typer.Option(metavar="grpc://HOST:PORT", help="A running server to switch over. Repeatable."),
+]
+Header = Annotated[
+    str | None,
+    typer.Option(metavar="KEY=VALUE", envvar="CLEANN_HEADER", help="Sent to each --server."),
+]
+Originals = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="Where a replaced model is kept.", show_default="REPOSITORY-originals"
+    ),
+]

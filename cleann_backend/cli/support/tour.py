@@ -1,6 +1,7 @@
 """The steps of `cleann demo`. Each says the command that would do the same."""
 
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,16 @@ from cleann_backend.cli.support.console import Skipped, table
 from cleann_backend.cli.support.measuring import measure
 from cleann_backend.cli.support.outputs import write_output
 from cleann_backend.cli.support.targets import open_target
+from cleann_backend.cli.verbs.export import export
 from cleann_backend.cli.verbs.fit import fit
 from cleann_backend.demo.badnets import train_victim
 from cleann_backend.demo.digits import Digits, load_digits
+from cleann_backend.demo.served import write_model_folder
 from cleann_backend.report.figures import TITLES, Answers, Figure, on_clean, on_triggered
 from cleann_backend.report.panels import Painter
 from cleann_backend.report.plots import gallery
 from cleann_backend.report.text import percent
 from cleann_backend.shield import Shield
-from cleann_backend.triton.repository import export
 from cleann_backend.triton.server import Server
 from cleann_backend.victim import Session
 
@@ -36,15 +38,17 @@ def tour(out: Path) -> None:
         out / "shield",
         out / "models",
     )
+    shutil.rmtree(models, ignore_errors=True)
+    served = write_model_folder(victim, models / _NAME)
     images, clean, triggered = (out / f"{name}.npz" for name in ("fit", "clean", "triggered"))
     np.savez(images, images=digits.fit)
     np.savez(clean, images=digits.clean, labels=digits.labels)
     np.savez(triggered, images=digits.triggered, labels=digits.truth)
 
-    _say("fit", victim, images, "--out", shield)
-    fit(victim, [images], shield)
-    _say("export", shield, "--repository", models, "--name", _NAME)
-    export(shield, models, _NAME)
+    _say("fit", served, images, "--out", shield)
+    fit(served, [images], shield)
+    _say("export", shield, "--repository", models, "--like", served)
+    export(shield, models, like=served)
     _say("serve", models)
     with Server(models) as server:
         url = f"grpc://{server.grpc_address}/{_NAME}"

@@ -1,13 +1,16 @@
 """`cleann export`"""
 
+import shlex
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from cleann_backend.errors import InputError
+from cleann_backend.cli.support.arguments import Header, Originals, Servers
+from cleann_backend.cli.support.console import warn
 
+Mode = StrEnum("Mode", ["enforce", "watch"])
 Layout = StrEnum("Layout", ["ensemble", "fused"])
 EngineName = StrEnum("EngineName", ["cpu", "torch", "fpga"])
 OnBoardError = StrEnum("OnBoardError", ["cpu", "fail"])
@@ -17,7 +20,10 @@ def export(
     shield: Annotated[Path, Argument(help="What `cleann fit` wrote.")],
     repository: Annotated[Path, Option(metavar="DIR", help="A Triton model repository.")],
     name: Annotated[
-        str | None, Option(help="What clients call the model.", show_default="the shield's name")
+        str | None,
+        Option(
+            help="What clients call the model.", show_default="that of --like, or else the shield's"
+        ),
     ] = None,
     config: Annotated[Path | None, Option(metavar="YAML", help="Deployment settings.")] = None,
     layout: Annotated[
@@ -35,22 +41,29 @@ def export(
     on_board_error: Annotated[
         OnBoardError | None, Option(help="What follows a lost board.", show_default="cpu")
     ] = None,
-    server: Annotated[
-        list[str] | None,
-        Option(metavar="grpc://HOST:PORT", help="A running server to switch over. Repeatable."),
+    server: Servers = None,
+    header: Header = None,
+    like: Annotated[
+        Path | None,
+        Option(metavar="MODEL_FOLDER", help="Look as this model does, or take its place."),
     ] = None,
-    header: Annotated[
-        str | None,
-        Option(metavar="KEY=VALUE", envvar="CLEANN_HEADER", help="Sent to each --server."),
+    drop_in: Annotated[
+        bool, Option("--drop-in", help="Give NAME the victim's own outputs alone.")
+    ] = False,
+    originals: Originals = None,
+    mode: Annotated[
+        Mode | None, Option(help="Under watch, no answer is changed.", show_default="enforce")
     ] = None,
 ) -> None:
     """Write or replace a shield's models in a Triton repository."""
+    from cleann_backend.cli.support.servers import connect, tell_kept
     from cleann_backend.settings import read_settings
     from cleann_backend.triton import repository as writer
-    from cleann_backend.triton.client import Control
     from cleann_backend.triton.deployment import Deployment
+    from cleann_backend.victim.model_folder import read_model_folder
 
     options = {
+        "mode": mode and mode.value,
         "layout": layout and layout.value,
         "engine": engine and engine.value,
         "overlay": overlay,
@@ -58,21 +71,25 @@ def export(
         "on_board_error": on_board_error and on_board_error.value,
     }
     deployment = read_settings(config, Deployment, options)
-    servers = [Control(url, headers=_headers(header)) for url in server or []]
-    name = shield.resolve().name if name is None else name
-    done = writer.export(shield, repository, name, deployment, servers=servers)
+    if name is None:
+        name = read_model_folder(like).name if like else shield.resolve().name
+    done = writer.export(
+        shield,
+        repository,
+        name,
+        deployment,
+        servers=connect(server, header),
+        like=like,
+        drop_in=drop_in,
+        originals=originals,
+    )
+    for loss in done.losses:
+        warn(f"not kept: {loss}")
     print(f"Wrote {' and '.join(done.models)} to {repository}, as generation {done.generation}.")
-    if done.kept:
-        print(
-            f"Kept {', '.join(done.kept)}, which a running server may still use. To clear, export "
-            f"again with --server, or in {writer.GRACE_SECONDS // 60} minutes."
-        )
-
-
-def _headers(header: str | None) -> dict[str, str]:
-    if header is None:
-        return {}
-    key, equals, value = header.partition("=")
-    if not (key and equals):
-        raise InputError("--header is not of the form KEY=VALUE.")
-    return {key.lower(): value}
+    if deployment.mode == "watch":
+        print("It only watches: clients get the victim's own answers.")
+    if done.original:
+        where = ["--originals", str(originals)] if originals else []
+        back = shlex.join(["cleann", "restore", str(repository / name), *where])
+        print(f"The original is kept in {done.original}. To put it back: {back}")
+    tell_kept(done.kept, "export")

@@ -9,9 +9,11 @@ def health(
     target: Annotated[str, Argument(metavar="grpc://HOST:PORT/NAME", help="A served shield.")],
     timeout: Annotated[float, Option(min=0.001, help="Seconds to wait for an answer.")] = 10,
 ) -> None:
-    """Send one image through every stage, and fail unless an answer comes back."""
+    """Send one image through every stage, and fail if one is dead or stuck."""
     from cleann_backend.triton.client import RemoteShield
 
     with RemoteShield(target, timeout=timeout, retries=0) as shield:
         shield.check_health()
-    print(f"{shield.facts.name} is healthy, at generation {shield.facts.generation}.")
+    facts = shield.facts
+    watching = " It only watches: clients get the victim's own answers." * (facts.mode == "watch")
+    print(f"{facts.name} is healthy, at generation {facts.generation}.{watching}")

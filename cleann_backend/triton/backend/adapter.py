@@ -1,35 +1,46 @@
 """From Triton's list of requests to one batch of arrays, and back."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import triton_python_backend_utils as triton
 
-from cleann_backend.arrays import Arrays
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
+from cleann_backend.stages.wiring import INPUT
 from cleann_backend.triton.backend.service import Service
+from cleann_backend.triton.contract.ports import as_wire
+from cleann_backend.triton.contract.probe import is_probe
+from cleann_backend.triton.contract.stored import TICKET
 
 _log = logging.getLogger(__name__)
 
 
 class Adapter:
-    """Computes a batch once, and keeps one request's fault from reaching the others.
+    """Computes a batch once, and keeps one request's fault or delay from reaching the others.
 
-    `inputs` and `outputs` go from Triton's names for tensors to the wires.
+    `wires` goes from Triton's names for tensors to the wires, and `shapes` from an output's name
+    to the shape that it has for one input.
     """
 
     def __init__(
-        self, service: Service, inputs: Mapping[str, str], outputs: Mapping[str, str]
+        self, service: Service, wires: Mapping[str, str], shapes: Mapping[str, list[int]]
     ) -> None:
-        self._service, self._inputs, self._outputs = service, inputs, outputs
+        self._service, self._wires, self._shapes = service, wires, shapes
 
     def answer(self, requests: list[Any]) -> list[Any]:
+        """A response for each request, or None for one that is answered later."""
         responses, admitted = {}, {}
         for request in requests:
             try:
-                admitted[request] = self._service.admit(self._read(request))
+                given = self._service.admit(self._read(request))
+                if ticket := self._service.at_the_door(given):
+                    responses[request] = self._response([TICKET], ticket)
+                else:
+                    admitted[request] = given
             except Exception as error:
                 responses[request] = self._failure(error)
         if admitted:
@@ -37,15 +48,15 @@ class Adapter:
         return [responses[request] for request in requests]
 
     def _read(self, request: Any) -> Arrays:
-        return {
-            wire: tensor.as_numpy()
-            for tensor in request.inputs()
-            if (wire := self._inputs.get(tensor.name()))
-        }
+        specs, given = self._service.blueprint.wires, {}
+        for tensor in request.inputs():
+            wire = self._wires[tensor.name()]
+            given[wire] = as_wire(tensor.as_numpy(), specs.get(wire))
+        return given
 
     def _compute(self, admitted: dict[Any, Arrays]) -> dict[Any, Any]:
         try:
-            wires = self._service.compute(_concatenate(list(admitted.values())))
+            wires, slow = self._service.compute(_concatenate(list(admitted.values())))
         except Exception as error:
             if len(admitted) == 1 or isinstance(error, self._service.outages):
                 return {request: self._failure(error) for request in admitted}
@@ -53,22 +64,51 @@ class Adapter:
                 request: self._compute({request: given})[request]
                 for request, given in admitted.items()
             }
-        responses, start = {}, 0
+        responses, stop = {}, 0
         for request, given in admitted.items():
-            stop = start + len(next(iter(given.values())))
-            responses[request] = self._respond(request, wires, slice(start, stop))
-            start = stop
+            start, stop = stop, stop + len(next(iter(given.values())))
+            own = {wire: rows[start:stop] for wire, rows in wires.items()}
+            asked = request.requested_output_names()
+            if slow is None:
+                responses[request] = self._respond(asked, own)
+            elif not slow[start:stop].any():
+                responses[request] = self._conclude(asked, own, hurried=False)
+            elif stop - start == 1 and is_probe(own[INPUT][0]):
+                responses[request] = self._conclude(asked, own, hurried=True)
+            else:
+                self._defer(request, own)
+                responses[request] = None
         return responses
 
-    def _respond(self, request: Any, wires: Arrays, rows: slice) -> Any:
+    def _defer(self, request: Any, wires: Arrays) -> None:
+        # Copies, since Triton may free a request's tensors once `answer` has returned.
+        kept = {wire: rows.copy() for wire, rows in wires.items()}
+        asked, sender = request.requested_output_names(), request.get_response_sender()
+        self._service.lane.add(partial(self._send, asked, sender, kept))
+
+    def _send(self, asked: Collection[str], sender: Any, wires: Arrays, hurried: bool) -> None:
+        response = self._conclude(asked, wires, hurried)
+        sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
+
+    def _conclude(self, asked: Collection[str], wires: Arrays, hurried: bool) -> Any:
         try:
-            self._service.release(wires, rows)
-        except InputError as error:
+            return self._respond(asked, self._service.conclude(wires, hurried))
+        except Exception as error:
             return self._failure(error)
+
+    def _respond(self, asked: Collection[str], wires: Arrays) -> Any:
+        try:
+            self._service.release(wires)
+            return self._response(asked, wires)
+        except Exception as error:
+            return self._failure(error)
+
+    def _response(self, asked: Collection[str], wires: Arrays) -> Any:
         return triton.InferenceResponse(
             [
-                triton.Tensor(name, np.ascontiguousarray(wires[self._outputs[name]][rows]))
-                for name in request.requested_output_names()
+                triton.Tensor(name, _shaped(wires[self._wires[name]], self._shapes[name]))
+                for name in asked
+                if self._wires[name] in wires
             ]
         )
 
@@ -88,3 +128,8 @@ def _concatenate(parts: list[Arrays]) -> Arrays:
     if len(parts) == 1:
         return parts[0]
     return {wire: np.concatenate([part[wire] for part in parts]) for wire in parts[0]}
+
+
+def _shaped(rows: Array, shape: list[int]) -> Array:
+    """The declared shape differs from the wire's by no more than axes of length one."""
+    return np.ascontiguousarray(rows if -1 in shape else rows.reshape(len(rows), *shape))

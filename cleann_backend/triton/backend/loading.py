@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from cleann_backend.arrays import Arrays
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine, make_engine
 from cleann_backend.shield.storage import load_blueprint
 from cleann_backend.stages import Runtime, Stage, build_stage
@@ -16,12 +16,16 @@ from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.wiring import Step
 from cleann_backend.triton.backend import stub
 from cleann_backend.triton.backend.adapter import Adapter
-from cleann_backend.triton.backend.observer import Reporter, Tally
+from cleann_backend.triton.backend.decider import Decider
+from cleann_backend.triton.backend.door import Door, QueueFullError, last_returned
+from cleann_backend.triton.backend.lane import Lane
+from cleann_backend.triton.backend.reporter import Reporter
 from cleann_backend.triton.backend.second_look import RemoteCall, StageUnavailableError
-from cleann_backend.triton.backend.service import REJECTED, Service
+from cleann_backend.triton.backend.service import Service
+from cleann_backend.triton.backend.tally import Tally
 from cleann_backend.triton.backend.warm_up import warm_aggregator, warm_steps
 from cleann_backend.triton.contract import generations, stored
-from cleann_backend.triton.contract.ports import public_names
+from cleann_backend.triton.contract.ports import other_wires, public_names
 
 
 def load(role: str, args: dict[str, str]) -> tuple[Adapter, ExitStack]:
@@ -33,54 +37,87 @@ def load(role: str, args: dict[str, str]) -> tuple[Adapter, ExitStack]:
     payload = Path(args["model_repository"], args["model_version"], generation)
     with ExitStack() as cleanup:
         cleanup.enter_context(generations.hold(payload))
-        model = _Model(role, payload, cleanup)
+        model = _Model(role, config, payload, cleanup)
         service = model.start()
         stub.settle()
-        wire_of = {name: wire for wire, name in model.names.items()}
-        read = [tensor for tensor in config["input"] if not tensor.get("optional")]
-        inputs, outputs = (
-            {tensor["name"]: wire_of.get(tensor["name"], tensor["name"]) for tensor in side}
-            for side in (read, config["output"])
-        )
-        return Adapter(service, inputs, outputs), cleanup.pop_all()
+        return Adapter(service, model.wires, _output_shapes(config)), cleanup.pop_all()
+
+
+def _output_shapes(config: dict[str, Any]) -> dict[str, list[int]]:
+    first = 0 if config["max_batch_size"] else 1
+    return {
+        tensor["name"]: (tensor["reshape"]["shape"] if "reshape" in tensor else tensor["dims"])[
+            first:
+        ]
+        for tensor in config["output"]
+    }
 
 
 class _Model:
     """The stages that one process runs: one, all five, or for the decoder none."""
 
-    def __init__(self, role: str, payload: Path, cleanup: ExitStack) -> None:
+    def __init__(
+        self, role: str, config: dict[str, Any], payload: Path, cleanup: ExitStack
+    ) -> None:
         source = payload / stored.MANIFEST
         self._manifest = stored.Manifest.read(source.read_bytes(), source)
         self._deployment, self._cleanup = self._manifest.deployment, cleanup
         self._blueprint = blueprint = load_blueprint(payload / stored.SHIELD)
-        fused = role == stored.FUSED
-        self._steps = [step for step in blueprint.steps if fused or step.stage == role]
-        self._remote = RemoteCall(self._manifest, payload.name, blueprint.steps)
+        self._name = config["name"]
+        self._steps = [step for step in blueprint.steps if role in (step.stage, stored.FUSED)]
+        self._remote = RemoteCall(self._manifest, payload.name, blueprint)
         self._stages: dict[str, Stage] = {}
         self._engines: dict[str, Engine] = {}
-        self._aggregator: Step | None = None
-        self._tally: Tally | None = None
-        self.names = public_names(blueprint.victim.spec) if fused else {}
+        public = (
+            public_names(blueprint.victim.spec) if stored.FACTS_KEY in config["parameters"] else {}
+        )
+        wire_of = {name: wire for wire, name in public.items()}
+        names = [tensor["name"] for tensor in (*config["input"], *config["output"])]
+        self.wires = {name: wire_of.get(name, name) for name in names}
 
     def start(self) -> Service:
-        threads = [self._deployment.settings(step.stage).threads for step in self._steps]
+        blueprint, deployment = self._blueprint, self._deployment
+        threads = [deployment.settings(step.stage).threads for step in self._steps]
         stub.limit_threads(max(threads, default=1))
         np.seterr(all="ignore")  # Overflow on absurd input ends as a flag, and needs no warning.
-        for step in self._steps:
-            self._add(step)
-        self._warm_up()
-        self._observe()
-        rejected = REJECTED[self._deployment.reject if self._aggregator else "never"]
-        return Service(self._blueprint, self._steps, self._call, rejected, self._outages())
+        last = blueprint.steps[-1]
+        upstream = [step for step in self._steps if step is not last]
+        for step in upstream:
+            runtime = self._runtime(step.stage)
+            self._stages[step.stage] = build_stage(step.stage, blueprint, runtime, self._call)
+        warm_steps(blueprint, upstream, self._call)
+        decider, door = (self._decider(), self._door()) if last in self._steps else (None, None)
+        if decider or self._engines:
+            tally = decider.tally if decider else None
+            reporter = Reporter(self._manifest, tally, door, self._engines.values())
+            self._cleanup.callback(reporter.close)
+        lane = Lane(deployment.max_queue, deployment.hurry_after_seconds)
+        self._cleanup.callback(lane.close)
+        return Service(blueprint, upstream, self._call, self._outages(), lane, decider, door)
 
-    def _add(self, step: Step) -> None:
-        stage = step.stage
+    def _decider(self) -> Decider:
+        blueprint, deployment = self._blueprint, self._deployment
+        warm_aggregator(blueprint, blueprint.steps[-1])
+        aggregator, tally = Aggregator(blueprint, self._call), Tally(blueprint, deployment)
+        return Decider(blueprint, deployment, aggregator, self._call, tally, self._others())
+
+    def _others(self) -> Callable[[Array, Array], Arrays] | None:
+        if other_wires(self._blueprint.victim.spec).keys().isdisjoint(self.wires.values()):
+            return None
+        from cleann_backend.stages.other_outputs import OtherOutputs
+
+        return OtherOutputs(self._blueprint.victim, self._runtime("victim_back"))
+
+    def _door(self) -> Door | None:
+        if stored.TICKET not in self.wires.values():
+            return None
+        shared = last_returned(self._name, self._deployment.settings("aggregator").instances)
+        return Door(self._deployment.max_queue, self._cleanup.enter_context(shared))
+
+    def _runtime(self, stage: str) -> Runtime:
         settings = self._deployment.settings(stage)
         engine = cast(Engine, _LazyEngine(lambda: self._engine(stage)))
-        runtime = Runtime(engine, settings.threads, settings.providers)
-        self._stages[stage] = build_stage(stage, self._blueprint, runtime, self._call)
-        if isinstance(self._stages[stage], Aggregator):
-            self._aggregator = step
+        return Runtime(engine, settings.threads, settings.providers)
 
     def _engine(self, stage: str) -> Engine:
         options = self._deployment.engine_options(stage)
@@ -94,27 +131,13 @@ class _Model:
         stage = self._stages.get(step.stage)
         return stage(inputs) if stage else self._remote(step, inputs)
 
-    def _warm_up(self) -> None:
-        others = [step for step in self._steps if step is not self._aggregator]
-        warm_steps(self._blueprint, others, self._call)
-        if self._aggregator:
-            warm_aggregator(self._blueprint, self._aggregator)
-
     def _outages(self) -> tuple[type[Exception], ...]:
+        outages = (StageUnavailableError, QueueFullError)
         if self._deployment.engine != "fpga" or not self._engines:
-            return (StageUnavailableError,)
+            return outages
         from cleann_backend.engines.fpga import BoardError
 
-        return (StageUnavailableError, BoardError)
-
-    def _observe(self) -> None:
-        if self._aggregator:
-            name = self._aggregator.stage
-            self._tally = Tally(self._blueprint, self._manifest)
-            self._stages[name] = self._tally.watch(cast(Aggregator, self._stages[name]))
-        if self._tally or self._engines:
-            reporter = Reporter(self._manifest, self._tally, self._engines.values())
-            self._cleanup.callback(reporter.close)
+        return (*outages, BoardError)
 
 
 class _LazyEngine:

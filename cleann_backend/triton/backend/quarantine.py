@@ -5,7 +5,7 @@ import logging
 import os
 import re
 import time
-from collections import deque
+from collections import defaultdict, deque
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _MAX_FILES = 1000
 """The folder is listed at every write."""
 _MAX_WAITING_BYTES = 16 * 2**20
 _HEADER_BYTES = 128
-_OURS = re.compile(r"\.?flagged-(\d+)-\d+\.(npy|part)")
+_OURS = re.compile(r"\.?flagged-(\d+)-\d+(-\w+)?\.(npy|part)")
 
 _log = logging.getLogger(__name__)
 
@@ -26,26 +26,32 @@ class QuarantineWriter:
 
     def __init__(self, settings: Quarantine) -> None:
         self._folder, self._budget = settings.folder, int(settings.max_megabytes * 2**20)
-        self._waiting: deque[Array] = deque()
+        self._waiting: deque[tuple[str, Array]] = deque()
         self.dropped = 0
         """Inputs that were not written, for want of room in the queue or on the disk."""
         self._failing = False
 
-    def add(self, image: Array) -> None:
+    def add(self, image: Array, reason: str = "unknown") -> None:
         # Always a copy, and of floats: readers take integers for pixels yet to be preprocessed.
         kept = image.astype(image.dtype if image.dtype.kind == "f" else np.float32)
         room = min(self._budget - _HEADER_BYTES, _MAX_WAITING_BYTES)
         if (len(self._waiting) + 1) * kept.nbytes <= room:
-            self._waiting.append(kept)
+            self._waiting.append((reason, kept))
         else:
             self.dropped += 1
 
     def flush(self) -> None:
-        images = [self._waiting.popleft() for _ in range(len(self._waiting))]
-        if not images:
-            return
+        """A file for each reason."""
+        batches = defaultdict(list)
+        for _ in range(len(self._waiting)):
+            reason, image = self._waiting.popleft()
+            batches[reason].append(image)
+        for reason, images in batches.items():
+            self._keep(images, reason)
+
+    def _keep(self, images: list[Array], reason: str) -> None:
         try:
-            self._write(np.stack(images))
+            self._write(np.stack(images), reason)
             self._failing = False
         except OSError as error:
             self.dropped += len(images)
@@ -53,12 +59,12 @@ class QuarantineWriter:
                 _log.warning("Flagged inputs are not being kept in %s: %s", self._folder, error)
             self._failing = True
 
-    def _write(self, batch: Array) -> None:
+    def _write(self, batch: Array, reason: str) -> None:
         content = io.BytesIO()
         np.save(content, batch, allow_pickle=False)
         self._folder.mkdir(parents=True, exist_ok=True)
         self._make_room(content.tell())
-        name = f"flagged-{time.time_ns()}-{os.getpid()}"
+        name = f"flagged-{time.time_ns()}-{os.getpid()}-{reason}"
         partial = self._folder / f".{name}.part"
         try:
             partial.write_bytes(content.getbuffer())

@@ -5,47 +5,60 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cleann_backend.arrays import Arrays
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
-from cleann_backend.stages import Blueprint, Verdict
-from cleann_backend.stages.wiring import INPUT, Call, Step, run
-from cleann_backend.triton.contract.stored import ENCODED_INPUT, REJECTION
-
-REJECTED: dict[str, frozenset[Verdict]] = {
-    "never": frozenset(),
-    "blocked": frozenset({Verdict.BLOCKED}),
-    "flagged": frozenset({Verdict.BLOCKED, Verdict.REPAIRED}),
-}
+from cleann_backend.stages import Blueprint
+from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, Step, run
+from cleann_backend.triton.backend.decider import Decider
+from cleann_backend.triton.backend.door import Door
+from cleann_backend.triton.backend.lane import Lane
+from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
 
 
 @dataclass(frozen=True)
 class Service:
     blueprint: Blueprint
     steps: Sequence[Step]
+    """Those that run here, but for the aggregator's."""
     call: Call
-    rejected: frozenset[Verdict]
     outages: tuple[type[Exception], ...]
     """Errors that are no request's fault. To try each alone would be to wait again and again."""
+    lane: Lane
+    decider: Decider | None
+    door: Door | None
 
     def admit(self, given: Arrays) -> Arrays:
         """One request's wires, if they are fit to share a batch with others."""
         if ENCODED_INPUT in given:
             return self._decode(given[ENCODED_INPUT].ravel().tolist())
-        # A stage that gets more than the image runs after one that has checked it.
-        if len(given) == 1 and INPUT in given:
+        # An image that comes with the victim's answer has been checked on its way there.
+        if INPUT in given and VICTIM_OUTPUT not in given:
             self.blueprint.check_input(given[INPUT])
         return given
 
-    def compute(self, given: Arrays) -> Arrays:
-        return run(self.steps, self.call, given)
+    def at_the_door(self, given: Arrays) -> Arrays | None:
+        """A ticket, if this is a request on its way into the ensemble."""
+        if self.door and len(given) == 1:
+            return {TICKET: self.door.enter(len(given[INPUT]))}
+        if self.door and TICKET in given:
+            self.door.leave(given[TICKET])
+        return None
 
-    def release(self, wires: Arrays, rows: slice) -> None:
-        """Raise if the deployment answers these rows with an error."""
-        if not self.rejected:
-            return
-        for index, verdict in enumerate(wires["cleann_verdict"][rows].ravel().tolist()):
-            if verdict in self.rejected:
-                raise InputError(f"Input {index} was {REJECTION}: {Verdict(verdict).name}.")
+    def compute(self, given: Arrays) -> tuple[Arrays, Array | None]:
+        """The outputs; or, if rows need a second look, what `conclude` takes and which they are."""
+        wires = run(self.steps, self.call, given)
+        if not self.decider:
+            return wires, None
+        slow = self.decider.aggregator.flags(wires)
+        return (wires, slow) if slow.any() else (self.conclude(wires, hurried=False), None)
+
+    def conclude(self, wires: Arrays, hurried: bool) -> Arrays:
+        return self.decider(wires, hurried) if self.decider else wires
+
+    def release(self, wires: Arrays) -> None:
+        """Raise if the deployment answers these outputs with an error."""
+        if self.decider:
+            self.decider.release(wires["cleann_verdict"])
 
     def _decode(self, files: list[bytes]) -> Arrays:
         from cleann_backend.images import decode_image, to_input  # No other model needs Pillow.

@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -11,6 +12,9 @@ import triton_python_backend_utils as triton
 from threadpoolctl import threadpool_limits
 
 from cleann_backend.errors import CleannError
+
+_TURN_SECONDS = 0.0002
+"""How long a second look may keep the interpreter from a clean request. Python's own is 5 ms."""
 
 
 def check_numpy() -> None:
@@ -35,6 +39,7 @@ def limit_threads(threads: int) -> None:
 def settle() -> None:
     """Do now what would otherwise hold up some request."""
     import_module("asyncio")  # The stub imports it during its first request.
+    sys.setswitchinterval(_TURN_SECONDS)
     gc.collect()
     gc.freeze()  # No later collection walks all that the imports made.
 

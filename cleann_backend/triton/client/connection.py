@@ -9,6 +9,11 @@ from urllib.parse import urlsplit
 from tritonclient.grpc import InferenceServerClient, InferenceServerException
 
 from cleann_backend.errors import CleannError, InputError
+from cleann_backend.triton.contract.stored import QUEUE_FULL
+
+
+class BusyError(CleannError):
+    """The server had no room for a request, or did not answer it in time."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +45,9 @@ class Address:
             yield
         except InferenceServerException as error:
             if has_status(error, "DEADLINE_EXCEEDED"):
-                raise CleannError(f"Triton at {self.server} did not answer in time.") from error
+                raise BusyError(f"Triton at {self.server} did not answer in time.") from error
             kind = InputError if has_status(error, "INVALID_ARGUMENT") else CleannError
+            kind = BusyError if QUEUE_FULL in error.message() else kind
             raise kind(f"Triton at {self.server}: {without_traceback(error.message())}") from error
 
 

@@ -2,11 +2,16 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from cleann_backend.errors import CleannError
 from cleann_backend.triton.client.connection import Address, without_traceback
 from cleann_backend.triton.contract.facts import Facts
+
+NO_SHIELD = ""
+"""The generation of a model that `cleann export` did not write."""
 
 _QUIET_SECONDS = 2
 _NOT_EXPLICIT = "is not allowed if polling is enabled"
@@ -30,8 +35,8 @@ class Control:
     def load(self, models: Sequence[str], generation: str | None = None) -> None:
         """Return once each model is ready, and serves `generation` if one is given."""
         deadline = time.monotonic() + self._timeout
-        for model in models:
-            self._ask(self._client.load_model, model)
+        with ThreadPoolExecutor() as pool:  # Side by side, as when Triton starts.
+            list(pool.map(partial(self._ask, self._client.load_model), models))
         unblemished = set()  # Triton goes on showing the failure of an earlier attempt.
         while waiting := self._waiting(models, generation):
             late = time.monotonic() > deadline
@@ -84,10 +89,10 @@ class Control:
         with self._address.explained():
             return self._client.get_model_repository_index(**self._options).models
 
-    def _generation(self, model: str) -> str | None:
+    def _generation(self, model: str) -> str:
         with self._address.explained():
             facts = Facts.of(self._client.get_model_config(model, **self._options).config)
-        return facts.generation if facts else None
+        return facts.generation if facts else NO_SHIELD
 
     def _last_requests(self, models: Sequence[str]) -> dict[str, int]:
         with self._address.explained():

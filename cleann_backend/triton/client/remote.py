@@ -1,46 +1,37 @@
 """A shield that Triton serves, with the calls of one in this process."""
 
 import time
+from contextlib import suppress
 from typing import Self
 
 import numpy as np
-from tritonclient.grpc import InferenceServerException, InferInput, InferResult
-from tritonclient.utils import np_to_triton_dtype
+from tritonclient.grpc import InferenceServerException, InferRequestedOutput
+from tritonclient.grpc.model_config_pb2 import ModelConfig
 
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import CleannError, InputError
 from cleann_backend.images import Images, to_input
 from cleann_backend.shield import Prediction
-from cleann_backend.stages.wiring import RESULTS
-from cleann_backend.triton.client.connection import Address, has_status
+from cleann_backend.triton.client.connection import Address, BusyError, has_status
+from cleann_backend.triton.client.entrance import Entrance
+from cleann_backend.triton.contract import stored
 from cleann_backend.triton.contract.facts import Facts
-from cleann_backend.triton.contract.ports import public_names
 from cleann_backend.triton.contract.probe import probe
-from cleann_backend.triton.contract.stored import REJECTION
 
-_MAX_REQUEST_BYTES = 16 * 2**20
-"""Larger requests gain nothing, and make each stage's shared memory grow."""
 _RETRY_SECONDS = 0.1
 
 
 class RemoteShield:
-    """The shield at `grpc://HOST:PORT/NAME`.
+    """The shield at `grpc://HOST:PORT/NAME`. It calls NAME_verdicts where there is one.
 
-    A request that finds no server is sent again up to `retries` times, after ever longer waits.
+    A request that finds no server, or a full one, is sent again up to `retries` times, after ever
+    longer waits.
     """
 
     def __init__(self, url: str, *, timeout: float = 120, retries: int = 3) -> None:
         self._address = Address.parse(url, with_model=True)
         self._client, self._timeout, self._retries = self._address.connect(), timeout, retries
-        model = self._address.model
-        with self._address.explained():
-            config = self._client.get_model_config(model, client_timeout=timeout).config
-        facts = Facts.of(config)
-        if facts is None:
-            raise InputError(f"The model {model} is not a shield that `cleann export` wrote.")
-        if facts.name != model:
-            raise InputError(f"The model {model} takes image files: ask for {facts.name}.")
-        self.facts, self._max_batch = facts, config.max_batch_size
+        self.facts, self._entrance = self._find(self._address.model)
 
     def prepare(self, images: Images) -> Array:
         """`images` as the victim's input tensor, by the preprocessing that the shield stores."""
@@ -49,23 +40,42 @@ class RemoteShield:
 
     def predict(self, batch: Array) -> Prediction:
         """A batch that is too large for the server goes in several requests."""
-        if not isinstance(batch, np.ndarray) or batch.ndim != 4 or batch.size == 0:
-            raise InputError("A batch is a NumPy array of four axes that holds at least one image.")
-        size = min(self._max_batch, max(1, _MAX_REQUEST_BYTES // batch[0].nbytes))
-        with self._address.explained():
-            answers = [self._infer(batch[at : at + size]) for at in range(0, len(batch), size)]
-        names = public_names(self.facts.victim)
-        return Prediction.from_wires(
-            {wire: np.concatenate([a.as_numpy(names[wire]) for a in answers]) for wire in RESULTS}
-        )
+        axes = len(self.facts.victim.input.shape) + 1
+        if not isinstance(batch, np.ndarray) or batch.ndim != axes or batch.size == 0:
+            raise InputError(f"A batch is a NumPy array of {axes} axes with at least one image.")
+        entrance = self._entrance
+        try:
+            return self._predict(entrance, batch)
+        except BusyError:
+            raise
+        except CleannError:
+            with suppress(CleannError):  # An export may have moved the verdicts to another model.
+                self.facts, self._entrance = self._find(self.facts.name)
+            if self._entrance.config.name == entrance.config.name:
+                raise
+        return self._predict(self._entrance, batch)
 
     def check_health(self) -> None:
-        """Raise unless an image gets through every stage. Triton's readiness misses a dead one."""
-        try:
-            self.predict(probe(self.facts.victim.input))
-        except CleannError as error:
-            if REJECTION not in str(error):
-                raise
+        """Raise unless an image gets through every stage, or every stage is busy with others.
+
+        Triton's readiness misses a stage that is dead or stuck.
+        """
+        deadline, before = time.monotonic() + self._timeout, self._successes()
+        while True:
+            try:
+                self.predict(probe(self.facts.victim.input))
+            except BusyError:
+                after = self._successes()
+                if before and all(after.get(stage, 0) > count for stage, count in before.items()):
+                    return
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(_RETRY_SECONDS)
+                continue
+            except CleannError as error:
+                if stored.REJECTION not in str(error):
+                    raise
+            return
 
     def close(self) -> None:
         self._client.close()
@@ -76,15 +86,66 @@ class RemoteShield:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _infer(self, batch: Array, attempt: int = 0) -> InferResult:
-        data_type = np_to_triton_dtype(batch.dtype)
-        tensor = InferInput(self.facts.victim.input.name, list(batch.shape), data_type)
-        tensor.set_data_from_numpy(batch)
+    def _find(self, model: str) -> tuple[Facts, Entrance]:
+        config = self._config(model)
+        facts = Facts.of(config)
+        if facts is None:
+            raise InputError(f"The model {model} is not a shield that `cleann export` wrote.")
+        verdicts = stored.verdicts_model(facts.name)
+        if model not in (facts.name, verdicts):
+            raise InputError(f"The model {model} takes image files: ask for {facts.name}.")
+        if model != verdicts and not config.backend:
+            config = self._with_verdicts(config, facts)
+        return facts, Entrance(config, facts)
+
+    def _with_verdicts(self, config: ModelConfig, facts: Facts) -> ModelConfig:
+        """A server in explicit mode may have loaded NAME alone, or NAME_verdicts long before."""
+        name = stored.verdicts_model(facts.name)
         try:
-            return self._client.infer(self._address.model, [tensor], client_timeout=self._timeout)
+            verdicts = self._config(name)
+        except CleannError as error:
+            if facts.drop_in:
+                raise CleannError(f"The verdicts are under {name}: load it too. {error}") from error
+            return config
+        theirs = Facts.of(verdicts)
+        return verdicts if facts.drop_in or theirs == facts else config
+
+    def _config(self, model: str) -> ModelConfig:
+        with self._address.explained():
+            return self._client.get_model_config(model, client_timeout=self._timeout).config
+
+    def _successes(self) -> dict[str, int]:
+        """The requests that each stage has answered. Empty if the server will not say."""
+        config = self._entrance.config
+        stages = {step.model_name for step in config.ensemble_scheduling.step} or {config.name}
+        try:
+            models = self._client.get_inference_statistics(client_timeout=self._timeout).model_stats
+        except InferenceServerException:
+            return {}
+        counts = {model.name: model.inference_stats.success.count for model in models}
+        return {stage: counts.get(stage, 0) for stage in stages}
+
+    def _predict(self, entrance: Entrance, batch: Array) -> Prediction:
+        size = entrance.rows(batch)
+        with self._address.explained():
+            parts = [
+                self._infer(entrance, batch[at : at + size]) for at in range(0, len(batch), size)
+            ]
+        wires = {wire: np.concatenate([part[wire] for part in parts]) for wire in parts[0]}
+        return Prediction.from_wires(wires)
+
+    def _infer(self, entrance: Entrance, batch: Array, attempt: int = 0) -> Arrays:
+        try:
+            result = self._client.infer(
+                entrance.config.name,
+                [entrance.tensor(batch)],
+                outputs=[InferRequestedOutput(name) for name in entrance.outputs.values()],
+                client_timeout=self._timeout,
+            )
+            return entrance.wires(result, len(batch))
         except InferenceServerException as error:
             # A proxy resets the streams of a replica that dies, and gRPC calls that CANCELLED.
             if attempt == self._retries or not has_status(error, "UNAVAILABLE", "CANCELLED"):
                 raise
         time.sleep(_RETRY_SECONDS * 2**attempt)
-        return self._infer(batch, attempt + 1)
+        return self._infer(entrance, batch, attempt + 1)

@@ -13,6 +13,13 @@ class Facts(Stored):
     generation: str
     victim: VictimSpec
     preprocess: Preprocess
+    mode: str = "enforce"
+    drop_in: bool = False
+    """NAME has the victim's outputs alone."""
+    scores: str | None = None
+    """What clients call the victim's scores, if not by the victim's own name."""
+    max_batch_size: int = 1
+    """What the stages take. A config with no batching does not say."""
 
     @classmethod
     def of(cls, config: ModelConfig) -> Self | None:

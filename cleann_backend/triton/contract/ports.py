@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
-from cleann_backend.stages.wiring import INPUT, OUTPUT, RESULTS, Step
+from cleann_backend.arrays import Array, TensorSpec
+from cleann_backend.stages.wiring import INPUT, OUTPUT, REASON, RESULTS, Step
 from cleann_backend.victim.spec import VictimSpec
 
 
@@ -16,6 +17,17 @@ def wires_given(steps: Sequence[Step]) -> list[str]:
     return [wire for wire in wires_read(steps) if wire not in made]
 
 
+def other_wires(victim: VictimSpec) -> dict[str, TensorSpec]:
+    """The victim's outputs besides its scores. Their own names might clash with a wire's."""
+    return {f"other_{index}": spec for index, spec in enumerate(victim.others)}
+
+
 def public_names(victim: VictimSpec) -> dict[str, str]:
     """From each wire that clients see to the name that they know it by."""
-    return {wire: wire for wire in RESULTS} | {INPUT: victim.input.name, OUTPUT: victim.output.name}
+    own = {INPUT: victim.input.name, OUTPUT: victim.output.name}
+    return {wire: wire for wire in (*RESULTS, REASON)} | own
+
+
+def as_wire(tensor: Array, spec: TensorSpec | None) -> Array:
+    """Between stages, Triton carries one value an input as [n, 1], where the victim has [n]."""
+    return tensor.reshape(-1) if spec and not spec.shape else tensor

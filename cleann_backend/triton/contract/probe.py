@@ -14,3 +14,8 @@ def probe(spec: TensorSpec) -> Array:
     would let an attacker hide there too.
     """
     return (np.arange(math.prod(spec.shape)) % 2).astype(spec.dtype).reshape(1, *spec.shape)
+
+
+def is_probe(image: Array) -> bool:
+    values = image.ravel()
+    return not values[0] and not values[::2].any() and bool((values[1::2] == 1).all())

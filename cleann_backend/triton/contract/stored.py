@@ -1,6 +1,7 @@
 """What a repository stores, and where. Every later release must go on reading this.
 
     NAME/config.pbtxt                  what clients call; replacing this file switches generation
+    NAME_verdicts/config.pbtxt         the same, with every output of the shield
     NAME_STAGE_GENERATION/             never changed once it is written
         config.pbtxt
         1/model.py
@@ -8,7 +9,11 @@
         1/GENERATION/shield/
 
 A generation is named after its contents, so stages of two shields cannot meet in one ensemble.
-In the fused layout, NAME itself holds `model.py` and its generations.
+In the fused layout, NAME itself holds `model.py` and its generations, unless it takes a victim's
+place: then it is an ensemble of the one stage `fused`.
+
+Format 1 had no NAME_verdicts, no reasons and no tickets. A model goes by its own config, and so
+gives only what that declares.
 """
 
 import json
@@ -18,12 +23,18 @@ from cleann_backend.arrays import Record
 from cleann_backend.errors import CleannError
 from cleann_backend.triton.deployment import Deployment
 
-FORMAT = 1
+FORMAT = 2
 
 CONFIG = "config.pbtxt"
 VERSION = "1"
 MANIFEST = "cleann.json"
 SHIELD = "shield"
+PLACEHOLDER = "__pycache__"
+"""An empty file in each version's folder.
+
+It keeps Python from caching there, which a polling Triton takes for a change. It also keeps an
+ensemble's folder from being empty, and so lost in git or a bucket.
+"""
 
 GENERATION_KEY = "cleann_generation"
 FACTS_KEY = "cleann_facts"
@@ -34,9 +45,13 @@ DECODER = "decoder"
 """What a Python model can be besides one of the shield's stages."""
 
 ENCODED_INPUT = "encoded_image"
+TICKET = "ticket"
+"""The wire by which the aggregator lets a request into an ensemble, and knows it on its return."""
 
 REJECTION = "rejected by the shield"
 """Clients look for these words to tell a flagged request from a malformed one."""
+QUEUE_FULL = "Exceeds maximum queue size"
+"""Triton's own words for a refusal, which ours repeat."""
 
 
 class Stored(Record):
@@ -65,6 +80,10 @@ class Manifest(Stored):
 
 def stage_model(name: str, stage: str, generation: str) -> str:
     return f"{name}_{stage}_{generation}"
+
+
+def verdicts_model(name: str) -> str:
+    return f"{name}_verdicts"
 
 
 def encoded_model(name: str) -> str:

@@ -13,6 +13,8 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig
 from cleann_backend.stages import Blueprint
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.repository.configs import Configs
+from cleann_backend.triton.repository.disk import digest, sync
+from cleann_backend.triton.repository.outward import Outward
 
 
 @dataclass(frozen=True)
@@ -25,32 +27,34 @@ class Build:
     entrances: list[str]
 
 
-def build(shield: Path, blueprint: Blueprint, manifest: stored.Manifest, scratch: Path) -> Build:
+def build(
+    shield: Path,
+    blueprint: Blueprint,
+    manifest: stored.Manifest,
+    outward: Outward | None,
+    scratch: Path,
+) -> Build:
     payload, folder = scratch / "payload", scratch / "models"
     _write_payload(shield, manifest, payload)
-    generation = _name_generation(blueprint, manifest, payload)
-    configs = Configs(blueprint, manifest, generation)
+    generation = _name_generation(Configs(blueprint, manifest, "", outward), payload)
+    configs = Configs(blueprint, manifest, generation, outward)
     stages, entrances = configs.stages(), configs.entrances()
-    for role, config in [*stages.items(), *((stored.FUSED, config) for config in entrances)]:
-        version = _write_model(folder, config)
+    for role, config in stages.items():
+        _add_python(_write_model(folder, config, stored.VERSION), role, payload, generation)
+    for config in entrances:
+        version = _write_model(folder, config, configs.outward.version)
         if config.backend:
-            source = files("triton_models") / role / "model.py"
-            (version / "model.py").write_bytes(source.read_bytes())
-            # Triton fetches each model of a cloud repository alone, so each holds the shield.
-            shutil.copytree(payload, version / generation, copy_function=_link_or_copy)
+            _add_python(version, stored.FUSED, payload, generation)
+        for name in {output.label_filename for output in config.output} - {""}:
+            (version.parent / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(configs.outward.labels[name], version.parent / name)
     shutil.rmtree(payload)  # Later, dropping these links would look like a change to Triton.
-    _sync(folder)
+    sync(folder)
     return Build(folder, generation, [c.name for c in stages.values()], [c.name for c in entrances])
 
 
-def digest(root: Path) -> bytes:
-    """Of a file, or of the names and contents of all the files below a folder."""
-    whole = hashlib.sha256()
-    for path in sorted(filter(Path.is_file, [root, *root.rglob("*")])):
-        with path.open("rb") as file:
-            whole.update(bytes(path.relative_to(root)))
-            whole.update(hashlib.file_digest(file, "sha256").digest())
-    return whole.digest()
+def write_config(model: Path, config: ModelConfig) -> None:
+    (model / stored.CONFIG).write_text(text_format.MessageToString(config), "utf-8")
 
 
 def _write_payload(shield: Path, manifest: stored.Manifest, payload: Path) -> None:
@@ -60,22 +64,26 @@ def _write_payload(shield: Path, manifest: stored.Manifest, payload: Path) -> No
     (payload / stored.MANIFEST).write_text(manifest.model_dump_json(indent=2), encoding="utf-8")
 
 
-def _name_generation(blueprint: Blueprint, manifest: stored.Manifest, payload: Path) -> str:
+def _name_generation(configs: Configs, payload: Path) -> str:
     """The configs count too, since another release may wire the same shield another way."""
     whole = hashlib.sha256(digest(payload))
-    for config in Configs(blueprint, manifest, generation="").stages().values():
+    for config in (*configs.stages().values(), *configs.entrances()):
         whole.update(config.SerializeToString(deterministic=True))
     return whole.hexdigest()[:12]
 
 
-def _write_model(folder: Path, config: ModelConfig) -> Path:
-    version = folder / config.name / stored.VERSION
+def _write_model(folder: Path, config: ModelConfig, number: str) -> Path:
+    version = folder / config.name / number
     version.mkdir(parents=True)
-    (version.parent / stored.CONFIG).write_text(text_format.MessageToString(config), "utf-8")
-    # A file in its place keeps Python from caching here, which a polling Triton takes for a change.
-    # It also keeps an ensemble's version folder from being empty, and so lost in git or a bucket.
-    (version / "__pycache__").touch()
+    write_config(version.parent, config)
+    (version / stored.PLACEHOLDER).touch()
     return version
+
+
+def _add_python(version: Path, role: str, payload: Path, generation: str) -> None:
+    (version / "model.py").write_bytes((files("triton_models") / role / "model.py").read_bytes())
+    # Triton fetches each model of a cloud repository alone, so each holds the shield.
+    shutil.copytree(payload, version / generation, copy_function=_link_or_copy)
 
 
 def _link_or_copy(source: str, target: str) -> None:
@@ -83,10 +91,3 @@ def _link_or_copy(source: str, target: str) -> None:
         os.link(source, target)
     except OSError:
         shutil.copyfile(source, target)
-
-
-def _sync(folder: Path) -> None:
-    """After a power cut, no rename may have reached the disk ahead of the bytes that it names."""
-    for path in filter(Path.is_file, folder.rglob("*")):
-        with path.open("rb") as file:
-            os.fsync(file.fileno())

@@ -1,69 +1,180 @@
 """Each model's `config.pbtxt`, as a protobuf message built from the shield's wiring."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
-import numpy as np
 from tritonclient.grpc import model_config_pb2 as pb
-from tritonclient.utils import np_to_triton_dtype
 
+from cleann_backend.arrays import TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint
-from cleann_backend.stages.wiring import INPUT, RESULTS, Step
+from cleann_backend.stages.wiring import INPUT, OUTPUT, REASON, RESULTS, Step
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.contract.facts import Facts
-from cleann_backend.triton.contract.ports import public_names, wires_given, wires_read
+from cleann_backend.triton.contract.ports import wires_given, wires_read
+from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
+from cleann_backend.triton.contract.tensors import FREE, declare, inner_shape
+from cleann_backend.triton.repository.outward import (
+    Outward,
+    declared_input,
+    of_victim,
+    with_an_axis,
+)
 
-_DECODE = Step(stored.DECODER, {stored.ENCODED_INPUT: stored.ENCODED_INPUT}, (INPUT,))
+_DECODE = Step(stored.DECODER, {ENCODED_INPUT: ENCODED_INPUT}, (INPUT,))
+_OUR_WIRES = {
+    ENCODED_INPUT: TensorSpec(name=ENCODED_INPUT, dtype="object", shape=(1,)),
+    TICKET: TensorSpec(name=TICKET, dtype="int64", shape=(1,)),
+}
+_DOOR_QUEUE = 8
+"""Times `max_queue`. The aggregator refuses requests itself, unless they come faster than that."""
 
 
 class Configs:
-    """The models of one generation."""
+    """The models of one generation. With `outward`, NAME shows that and nothing of the shield."""
 
-    def __init__(self, blueprint: Blueprint, manifest: stored.Manifest, generation: str) -> None:
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        manifest: stored.Manifest,
+        generation: str,
+        outward: Outward | None = None,
+    ) -> None:
         self._blueprint, self._generation = blueprint, generation
         self._name, self._deployment = manifest.name, manifest.deployment
-        self._steps = (*([_DECODE] if self._deployment.encoded else []), *blueprint.steps)
-        self._public = public_names(blueprint.victim.spec)
+        self._drop_in, victim = outward is not None, blueprint.victim.spec
+        self._fused = self._deployment.layout == "fused"
         self._check_stage_names()
+        self._limit = self._batch_limit(step.stage for step in blueprint.steps)
+        self.outward = outward or of_victim(victim, self._limit, others=False)
+        self._specs = {**blueprint.wires, **_OUR_WIRES, OUTPUT: with_an_axis(victim.output)}
+        self._specs |= self.outward.tensors
+        self._specs[INPUT] = declared_input(victim).model_copy(update={"name": self._public(INPUT)})
+        self._steps = self._served_steps()
 
     def stages(self) -> dict[str, pb.ModelConfig]:
-        """The models behind the entrances, by stage."""
-        if self._deployment.layout == "fused":
+        """The models behind the entrances, by role."""
+        if self._alone:
             return {}
-        return {step.stage: self._stage(step) for step in self._steps}
+        steps = [_DECODE, *self._steps] if self._deployment.encoded else self._steps
+        return {step.stage: self._stage(step) for step in steps}
 
     def entrances(self) -> list[pb.ModelConfig]:
-        """The models that clients call."""
-        configs = [self._entrance(self._name, self._blueprint.steps)]
+        """The models that clients call, NAME first."""
+        entrances = [self._like_outward(self._name, [] if self._drop_in else RESULTS)]
+        if not self._alone:
+            name = stored.verdicts_model(self._name)
+            entrances.append(self._like_outward(name, (*RESULTS, REASON)))
         if self._deployment.encoded:
-            configs.append(self._entrance(stored.encoded_model(self._name), self._steps))
-        return configs
+            entrances.append(self._encoded())
+        return entrances
+
+    @property
+    def _alone(self) -> bool:
+        """Each entrance is a Python model that needs no other."""
+        return self._fused and not self._drop_in
 
     def _check_stage_names(self) -> None:
-        known = [step.stage for step in self._steps]
+        known = [step.stage for step in self._blueprint.steps]
+        known = [stored.DECODER, *known] if self._deployment.encoded else known
         for stage in self._deployment.stages.keys() - known:
             raise InputError(f"stages.{stage} is not a stage: choose from {', '.join(known)}.")
 
+    def _served_steps(self) -> list[Step]:
+        """The wiring, with the victim's other outputs added to the last step's."""
+        *upstream, back, last = self._blueprint.steps
+        others = [wire for wire in self.outward.outputs if wire != OUTPUT]
+        if self._fused:
+            return [Step(stored.FUSED, {INPUT: INPUT}, (*last.outputs, *others))]
+        if others:
+            features = {wire: wire for wire in back.inputs.values()}
+            last = Step(last.stage, {**last.inputs, **features}, (*last.outputs, *others))
+        return [*upstream, back, last]
+
+    def _ticketed(self) -> list[Step]:
+        """Every request first gets a ticket from the last stage: `backend/door.py` says why."""
+        if self._fused:
+            return self._steps
+        last, ticket = self._steps[-1], {TICKET: TICKET}
+        return [
+            Step(last.stage, {INPUT: INPUT}, (TICKET,)),
+            *(
+                replace(step, inputs={**step.inputs, **ticket})
+                if self._reads_ticket(step)
+                else step
+                for step in self._steps
+            ),
+        ]
+
+    def _reads_ticket(self, step: Step) -> bool:
+        return not self._fused and (step is self._steps[-1] or wires_read([step]) == [INPUT])
+
     def _stage(self, step: Step) -> pb.ModelConfig:
-        name = stored.stage_model(self._name, step.stage, self._generation)
-        config = self._declare(name, [step], step.outputs, names={})
-        if gate := self._gate(step, self._blueprint.steps):
-            config.input.add(**self._tensor(gate, names={}), optional=True)
-        self._run_in_python(config, [step])
+        last = step is self._steps[-1]
+        door, stages = last and not self._fused, self._stages_in(step)
+        config = pb.ModelConfig(name=stored.stage_model(self._name, step.stage, self._generation))
+        rows = [FREE] if last and self._needs_whole_shapes() else []
+        config.max_batch_size = 0 if rows else self._batch_limit(stages)
+        for wire in (*wires_read([step]), *[TICKET] * self._reads_ticket(step)):
+            optional = wire == TICKET or (door and wire != INPUT)
+            config.input.add(**declare(self._inner(wire), rows), optional=optional)
+        for wire in (*step.outputs, *[TICKET] * door):
+            config.output.add(**declare(self._inner(wire, final=last), rows))
+        bound = _DOOR_QUEUE if door else int(self._fused or step is _DECODE)
+        self._run_in_python(config, stages, bound * self._deployment.max_queue)
         return config
 
-    def _entrance(self, name: str, steps: Sequence[Step]) -> pb.ModelConfig:
-        config = self._declare(name, steps, RESULTS, self._public)
+    def _inner(self, wire: str, final: bool = False) -> TensorSpec:
+        spec = self._specs[wire].model_copy(update={"name": wire})
+        return spec if final else with_an_axis(spec)
+
+    def _needs_whole_shapes(self) -> bool:
+        """Only a step that does not batch can hand an ensemble an output of shape [n]."""
+        return any(not self._specs[wire].shape for wire in self.outward.outputs)
+
+    def _like_outward(self, name: str, extras: Iterable[str]) -> pb.ModelConfig:
+        config = pb.ModelConfig()
+        config.CopyFrom(self.outward.config)
+        config.name = name
+        extras = [wire for wire in extras if wire not in self.outward.tensors]
+        for wire in extras:
+            config.output.add(**self._beside_outward(wire))
+        self._finish(config, self._ticketed(), [*self.outward.outputs, *extras])
+        return config
+
+    def _beside_outward(self, wire: str) -> dict[str, object]:
+        """An output that has a batch axis exactly if the input has one."""
+        spec, config = self._specs[wire], self.outward.config
+        if config.max_batch_size:
+            return declare(spec)
+        shape = inner_shape(config, config.input[0])
+        if shape[0] == 1 and len(config.input[0].dims) < len(shape):
+            return declare(spec) | {"reshape": {"shape": [1, *spec.shape]}}
+        return declare(spec, shape[:1])
+
+    def _encoded(self) -> pb.ModelConfig:
+        outputs = RESULTS if self._alone else (*RESULTS, REASON)
+        config = pb.ModelConfig(
+            name=stored.encoded_model(self._name),
+            max_batch_size=min(self._limit, self._batch_limit([stored.DECODER])),
+            input=[declare(self._specs[ENCODED_INPUT])],
+            output=[declare(self._specs[wire]) for wire in outputs],
+        )
+        self._finish(config, [_DECODE, *self._ticketed()], outputs)
+        return config
+
+    def _finish(
+        self, config: pb.ModelConfig, steps: Sequence[Step], outputs: Sequence[str]
+    ) -> None:
         tensors = [tensor.name for tensor in (*config.input, *config.output)]
         for twice in {tensor for tensor in tensors if tensors.count(tensor) > 1}:
             raise InputError(f"The shield needs the name {twice!r}: rename the victim's tensor.")
         config.parameters[stored.FACTS_KEY].string_value = self._facts().model_dump_json()
-        if self._deployment.layout == "fused":
-            self._run_in_python(config, steps)
+        if self._alone:
+            stages = [stage for step in steps for stage in self._stages_in(step)]
+            self._run_in_python(config, stages, self._deployment.max_queue)
         else:
-            self._run_as_ensemble(config, steps)
-        return config
+            self._run_as_ensemble(config, steps, outputs)
 
     def _facts(self) -> Facts:
         return Facts(
@@ -72,71 +183,49 @@ class Configs:
             generation=self._generation,
             victim=self._blueprint.victim.spec,
             preprocess=self._blueprint.config.preprocess,
+            mode=self._deployment.mode,
+            drop_in=self._drop_in,
+            scores=self._public(OUTPUT),
+            max_batch_size=self._limit,
         )
 
-    def _declare(
-        self, name: str, steps: Sequence[Step], outputs: Iterable[str], names: Mapping[str, str]
-    ) -> pb.ModelConfig:
-        return pb.ModelConfig(
-            name=name,
-            max_batch_size=min(self._deployment.settings(s.stage).max_batch_size for s in steps),
-            input=[self._tensor(wire, names) for wire in wires_given(steps)],
-            output=[self._tensor(wire, names) for wire in outputs],
-        )
-
-    def _tensor(self, wire: str, names: Mapping[str, str]) -> dict[str, object]:
-        if wire == stored.ENCODED_INPUT:
-            return {"name": wire, "data_type": "TYPE_STRING", "dims": [1]}
-        spec, victim = self._blueprint.wires[wire], self._blueprint.victim.spec
-        dims = [size or -1 for size in spec.shape]  # Triton takes an empty axis only as a free one.
-        if wire == INPUT and victim.free_size:
-            channels = victim.image_shape[0]
-            dims = [channels, -1, -1] if victim.layout == "NCHW" else [-1, -1, channels]
-        data_type = f"TYPE_{np_to_triton_dtype(np.dtype(spec.dtype))}"
-        data_type = data_type.replace("BYTES", "STRING")
-        return {"name": names.get(wire, wire), "data_type": data_type, "dims": dims}
-
-    def _run_in_python(self, config: pb.ModelConfig, steps: Sequence[Step]) -> None:
-        settings = [self._deployment.settings(step.stage) for step in steps]
+    def _run_in_python(self, config: pb.ModelConfig, stages: Sequence[str], bound: int) -> None:
+        """At a `bound` of 0 the queue has none of its own: the door keeps it short."""
+        settings = [self._deployment.settings(stage) for stage in stages]
         config.backend = "python"
         config.parameters[stored.GENERATION_KEY].string_value = self._generation
         config.instance_group.add(count=max(each.instances for each in settings), kind="KIND_CPU")
-        config.dynamic_batching.SetInParent()
-        config.dynamic_batching.max_queue_delay_microseconds = max(
-            each.queue_delay_us for each in settings
-        )
+        batching = config.dynamic_batching
+        batching.SetInParent()
+        batching.max_queue_delay_microseconds = max(each.queue_delay_us for each in settings)
+        if bound:
+            batching.default_queue_policy.max_queue_size = bound
 
-    def _run_as_ensemble(self, config: pb.ModelConfig, steps: Sequence[Step]) -> None:
+    def _run_as_ensemble(
+        self, config: pb.ModelConfig, steps: Sequence[Step], outputs: Sequence[str]
+    ) -> None:
         config.platform = "ensemble"
-        used = {*wires_read(steps), *RESULTS}
+        outer = {*wires_given(steps), *outputs}
+        used = {*wires_read(steps), *outputs}
+
+        def link(wire: str) -> str:
+            """The generation keeps the inner names apart from the victim's."""
+            return self._public(wire) if wire in outer else f"{wire}_{self._generation}"
+
         for step in steps:
-            inputs = filter(None, [*wires_read([step]), self._gate(step, steps)])
             config.ensemble_scheduling.step.add(
                 model_name=stored.stage_model(self._name, step.stage, self._generation),
                 model_version=int(stored.VERSION),
-                input_map={wire: self._link(wire, steps) for wire in inputs},
-                output_map={wire: self._link(wire, steps) for wire in step.outputs if wire in used},
+                input_map={wire: link(wire) for wire in wires_read([step])},
+                output_map={wire: link(wire) for wire in step.outputs if wire in used},
             )
 
-    def _gate(self, step: Step, steps: Sequence[Step]) -> str | None:
-        """A wire that `step` waits for and does not read, so that an ensemble has one first step.
+    def _stages_in(self, step: Step) -> list[str]:
+        steps = self._blueprint.steps if step.stage == stored.FUSED else [step]
+        return [each.stage for each in steps]
 
-        With two, the whole server hangs if one fails while Triton's gRPC thread is still starting
-        the other: each then holds a lock that the other wants. A request with a NaN is enough.
-        """
-        given = set(wires_given(steps))
-        firsts = [each for each in steps if given.issuperset(each.inputs.values())]
-        leader = max(firsts, key=lambda first: len(_readers(first, steps)))
-        if step is leader or step not in firsts:
-            return None
-        return min(leader.outputs, key=lambda wire: math.prod(self._blueprint.wires[wire].shape))
+    def _batch_limit(self, stages: Iterable[str]) -> int:
+        return min(self._deployment.settings(stage).max_batch_size for stage in stages)
 
-    def _link(self, wire: str, steps: Sequence[Step]) -> str:
-        """A wire's name in an ensemble. The generation keeps inner ones apart from the victim's."""
-        if wire in (*wires_given(steps), *RESULTS):
-            return self._public.get(wire, wire)
-        return f"{wire}_{self._generation}"
-
-
-def _readers(source: Step, steps: Sequence[Step]) -> list[Step]:
-    return [step for step in steps if set(source.outputs) & set(step.inputs.values())]
+    def _public(self, wire: str) -> str:
+        return self._specs[wire].name

@@ -2,12 +2,23 @@
 
 import fcntl
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-_NAME = ".cleann-export"
+from cleann_backend.errors import InputError
+
+WORKSPACE = ".cleann-export"
+
+
+def check_name(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,99}", name, re.ASCII):
+        raise InputError(
+            f"{name!r} cannot name a model: give --name up to 100 letters, digits, "
+            "dots, dashes and underscores, the first a letter or digit."
+        )
 
 
 @contextmanager
@@ -17,8 +28,8 @@ def workspace(repository: Path, name: str) -> Iterator[Path]:
     Triton takes every folder in a repository for a model, hidden or not, and does not start if
     one is broken. So what a killed export leaves must lie elsewhere, if there is an elsewhere.
     """
-    beside = repository.parent / f".{repository.name}{_NAME}"
-    within_model, within = repository / name / _NAME, repository / _NAME
+    beside = repository.parent / f".{repository.name}{WORKSPACE}"
+    within_model, within = repository / name / WORKSPACE, repository / WORKSPACE
     with _locked(repository):
         for left_over in (beside, within_model, within):
             shutil.rmtree(left_over, ignore_errors=True)
@@ -45,7 +56,7 @@ def _reaches(folder: Path, repository: Path) -> bool:
     with suppress(OSError):
         folder.mkdir()
         (folder / "trial").touch()
-        (folder / "trial").rename(repository / f"{_NAME}-trial").unlink()
+        (folder / "trial").rename(repository / f"{WORKSPACE}-trial").unlink()
         return True
     shutil.rmtree(folder, ignore_errors=True)
     return False

@@ -1,0 +1,26 @@
+"""`cleann restore`"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from cleann_backend.cli.support.arguments import Header, Originals, Servers
+
+
+def restore(
+    model: Annotated[
+        Path, Argument(metavar="MODEL_FOLDER", help="The folder that `export --like` was given.")
+    ],
+    originals: Originals = None,
+    server: Servers = None,
+    header: Header = None,
+) -> None:
+    """Put back the model whose place a shield took, and remove the shield."""
+    from cleann_backend.cli.support.servers import connect, tell_kept
+    from cleann_backend.triton import repository
+
+    model, servers = model.resolve(), connect(server, header)
+    done = repository.restore(model.parent, model.name, originals=originals, servers=servers)
+    print(f"{model.name} is the original again. Its copy stays in {done.original}.")
+    tell_kept(done.kept, "restore")

@@ -1,0 +1,97 @@
+"""The aggregator as it is deployed: enforcing or watching, and counted."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cleann_backend.arrays import Array, Arrays
+from cleann_backend.errors import InputError
+from cleann_backend.stages import Blueprint, Verdict
+from cleann_backend.stages.aggregator import Aggregator
+from cleann_backend.stages.forms import to_labels
+from cleann_backend.stages.second_look import Outcome
+from cleann_backend.stages.wiring import INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call
+from cleann_backend.triton.backend.tally import Alarm, Tally
+from cleann_backend.triton.contract.ports import other_wires
+from cleann_backend.triton.contract.probe import is_probe
+from cleann_backend.triton.contract.stored import REJECTION
+from cleann_backend.triton.deployment import Deployment
+
+_REJECTED = {"blocked": {Verdict.BLOCKED}, "flagged": {Verdict.BLOCKED, Verdict.REPAIRED}}
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Decider:
+    blueprint: Blueprint
+    deployment: Deployment
+    aggregator: Aggregator
+    call: Call
+    tally: Tally
+    others: Callable[[Array, Array], Arrays] | None
+    """From the features and the final scores to the victim's other outputs, if any is served."""
+
+    def __call__(self, wires: Arrays, hurried: bool) -> Arrays:
+        """Every output that the model declares."""
+        decided, outcomes = self._decide(wires, hurried)
+        results, labels = dict(decided), decided["cleann_label"][:, 0]
+        features = wires.get(self.blueprint.steps[-2].inputs["features"])
+        if self.deployment.mode == "watch":
+            features, results[OUTPUT] = self._bare(wires)
+            own = to_labels(results[OUTPUT], self.blueprint.victim.spec)
+            results["cleann_label"] = own[:, None]
+        else:
+            own = labels.copy()
+            for row, outcome in outcomes.items():
+                own[row] = outcome.suspect
+        if self.others and features is not None:
+            given = self.others(features, results[OUTPUT])
+            named = other_wires(self.blueprint.victim.spec)
+            results |= {wire: given[spec.name] for wire, spec in named.items()}
+        self._count(wires[INPUT], decided, outcomes, own, hurried)
+        return results
+
+    def release(self, verdicts: Array) -> None:
+        """Raise if the deployment answers a request that has these verdicts with an error."""
+        if self.deployment.reject == "never" or self.deployment.mode == "watch":
+            return
+        for index, verdict in enumerate(verdicts.ravel().tolist()):
+            if verdict in _REJECTED[self.deployment.reject]:
+                raise InputError(f"Input {index} was {REJECTION}: {Verdict(verdict).name}.")
+
+    def _decide(self, wires: Arrays, hurried: bool) -> tuple[Arrays, dict[int, Outcome]]:
+        try:
+            return self.aggregator.decide(wires, hurried)
+        except Exception as error:
+            if hurried or self.deployment.mode != "watch":
+                raise
+            _log.warning("A second look failed, and the victim's answer is served: %s", error)
+            return self.aggregator.decide(wires, hurried=True)
+
+    def _bare(self, wires: Arrays) -> tuple[Array | None, Array]:
+        """The victim's own features and scores. In the paper's pipeline it has seen neither."""
+        if not self.blueprint.config.paper:
+            return wires.get("features"), wires[VICTIM_OUTPUT]
+        _, front, _, back, _ = self.blueprint.steps
+        features = self.call(front, {"image": wires[INPUT]})["features"]
+        return features, self.call(back, {"features": features})[VICTIM_OUTPUT]
+
+    def _count(
+        self,
+        images: Array,
+        decided: Arrays,
+        outcomes: dict[int, Outcome],
+        own: Array,
+        hurried: bool,
+    ) -> None:
+        changed, alarms = decided["cleann_label"][:, 0] != own, []
+        for row, outcome in outcomes.items():
+            if is_probe(images[row]):
+                changed[row] = False
+                continue
+            reason = decided[REASON][row, 0].decode()
+            alarms.append(Alarm(images[row], outcome.verdict, int(own[row]), reason, changed[row]))
+        self.tally.add(len(images) - len(outcomes), alarms, np.count_nonzero(changed), hurried)

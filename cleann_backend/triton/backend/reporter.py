@@ -1,0 +1,58 @@
+"""A thread that carries a process's totals to the disk and to Triton."""
+
+import logging
+import threading
+from collections.abc import Collection
+
+from cleann_backend.engines import Engine
+from cleann_backend.triton.backend.door import Door
+from cleann_backend.triton.backend.metrics import Metrics
+from cleann_backend.triton.backend.tally import Tally
+from cleann_backend.triton.contract.stored import Manifest
+
+_FLUSH_SECONDS = 0.5
+
+_log = logging.getLogger(__name__)
+
+
+class Reporter:
+    def __init__(
+        self,
+        manifest: Manifest,
+        tally: Tally | None,
+        door: Door | None,
+        engines: Collection[Engine],
+    ) -> None:
+        self._metrics = Metrics(manifest.name) if manifest.deployment.metrics else None
+        self._tally, self._door, self._engines = tally, door, engines
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+        if self._tally:
+            self._tally.flush()
+        if self._metrics:
+            self._metrics.close()
+
+    def _run(self) -> None:
+        while not self._closing.wait(_FLUSH_SECONDS):
+            if self._tally:
+                self._tally.flush()
+            try:
+                if self._metrics:
+                    self._report(self._metrics)
+            except Exception as error:  # As when Triton itself runs without metrics.
+                _log.warning("Metrics are off from here on: %s", error)
+                self._metrics = None
+
+    def _report(self, metrics: Metrics) -> None:
+        if self._tally:
+            self._tally.report(metrics)
+        if self._door:
+            metrics.report("cleann_refused_total", self._door.refused)
+        if self._engines:
+            fallbacks = sum(engine.fallbacks for engine in self._engines)
+            metrics.report("cleann_engine_fallbacks_total", fallbacks)

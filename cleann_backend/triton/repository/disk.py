@@ -1,0 +1,50 @@
+"""Change a repository by renames alone, so that a server never reads half of anything."""
+
+import hashlib
+import os
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+
+def digest(root: Path) -> bytes:
+    """Of a file, or of the names and contents of all the files below a folder."""
+    whole = hashlib.sha256()
+    for path in files_below(root):
+        with path.open("rb") as file:
+            whole.update(bytes(path.relative_to(root)))
+            whole.update(hashlib.file_digest(file, "sha256").digest())
+    return whole.digest()
+
+
+def files_below(root: Path) -> list[Path]:
+    return sorted(filter(Path.is_file, [root, *root.rglob("*")]))
+
+
+def sync(folder: Path) -> None:
+    """After a power cut, no rename may have reached the disk ahead of the bytes that it names."""
+    for path in files_below(folder):
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+
+
+@dataclass(frozen=True)
+class Mover:
+    """Between a scratch folder and the repository. Paths are relative to both."""
+
+    scratch: Path
+    repository: Path
+
+    def place(self, path: Path) -> None:
+        """What is there already, and the same, is left alone: Triton would reload it."""
+        new, target = self.scratch / path, self.repository / path
+        if target.exists() and digest(target) == digest(new):
+            return
+        if target.is_dir():
+            self.discard(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        new.replace(target)
+
+    def discard(self, path: Path) -> None:
+        if (self.repository / path).exists():
+            (self.repository / path).rename(self.scratch / uuid.uuid4().hex)

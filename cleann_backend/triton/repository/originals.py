@@ -1,0 +1,106 @@
+"""Keep the model whose place a shield takes, and put it back."""
+
+import shutil
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from cleann_backend.errors import CleannError, InputError
+from cleann_backend.triton.client import Control
+from cleann_backend.triton.client.control import NO_SHIELD
+from cleann_backend.triton.contract import stored
+from cleann_backend.triton.repository.disk import Mover, digest, files_below, sync
+from cleann_backend.triton.repository.installed import Installed
+from cleann_backend.triton.repository.workspace import WORKSPACE, check_name, workspace
+
+
+@dataclass(frozen=True)
+class Restored:
+    original: Path
+    """The copy, which stays."""
+    kept: list[str]
+    """Generations that a running server may still be using."""
+
+
+def original_of(repository: Path, name: str, originals: str | Path | None) -> Path:
+    beside = repository.parent / f"{repository.name}-originals"
+    original = Path(originals or beside).resolve() / name
+    if original.is_relative_to(repository) or repository.is_relative_to(original):
+        raise InputError(f"{original} is not apart from the repository: choose other --originals.")
+    return original
+
+
+def keep_original(model: Path, original: Path) -> None:
+    """Whole or not at all. An earlier original that differs is renamed, and never deleted."""
+    draft = original.with_name(f".{original.name}.part")
+    shutil.rmtree(draft, ignore_errors=True)
+    try:
+        shutil.copytree(model, draft, ignore=shutil.ignore_patterns(WORKSPACE))
+        sync(draft)
+        if not original.exists():
+            draft.rename(original)
+        elif digest(original) != digest(draft):
+            original.rename(original.with_name(f"{original.name}@{time.time_ns()}"))
+            draft.rename(original)
+    except OSError as error:
+        raise CleannError(
+            f"Cannot keep a copy of {model} in {original.parent}, so it was not replaced: "
+            f"{error}. Give --originals a folder that can be written."
+        ) from error
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def restore(
+    repository: str | Path,
+    name: str,
+    *,
+    originals: str | Path | None = None,
+    servers: Sequence[Control] = (),
+) -> Restored:
+    """Serve the original as `name` again, and remove the shield. If killed, run it again."""
+    check_name(name)
+    repository = Path(repository).resolve()
+    original = original_of(repository, name, originals)
+    if not original.is_dir():
+        raise InputError(
+            f"There is no original at {original}: give the --originals that export had."
+        )
+    for server in servers:
+        server.check()
+    with workspace(repository, name) as scratch:
+        mover = Mover(scratch, repository)
+        installed = Installed(mover, name, servers)
+        shielded = name in installed.entrances
+        # Once the original is back, no entrance that stays needs a generation.
+        installed.entrances = installed.entrances if shielded else {}
+        needed = installed.still_needed()
+        if shielded or not (repository / name).exists():
+            _put_back(original, mover, name)
+        for server in servers:
+            server.load([name], NO_SHIELD)
+        for model in Installed(mover, name, servers).entrances:
+            installed.remove(model)
+        installed.clear(keep=needed)
+    return Restored(original, sorted(needed))
+
+
+def _put_back(original: Path, mover: Mover, name: str) -> None:
+    new, old, config = mover.scratch / name, mover.repository / name, Path(name, stored.CONFIG)
+    shutil.copytree(original, new)
+    sync(new)
+    if not old.exists():
+        mover.place(Path(name))
+        return
+    for path in (file.relative_to(mover.scratch) for file in files_below(new)):
+        if path != config:
+            mover.place(path)
+    if (original / stored.CONFIG).exists():
+        (mover.scratch / config).touch()  # Its age tells a later run when the switch was.
+        mover.place(config)
+    else:
+        mover.discard(config)
+    for placeholder in filter(Path.is_file, old.glob(f"*/{stored.PLACEHOLDER}")):
+        if not (original / placeholder.parent.name).exists():
+            mover.discard(placeholder.parent.relative_to(mover.repository))

@@ -1,0 +1,56 @@
+"""A shield that watches changes no answer, and counts those that it would have."""
+
+import numpy as np
+
+from cleann_backend import Shield
+from cleann_backend.cli import run
+from tests.shield.victims import bare_output
+from tests.triton.serving import Traffic, agree, eventually
+
+
+def changed(site, name):
+    return site.metric("cleann_changed_answers_total", name, "mode")
+
+
+def check_watching(answer, expected, own):
+    assert np.allclose(answer.output, own, atol=1e-3)
+    assert list(answer.label) == list(own.argmax(axis=1)) != list(expected.label)
+    assert list(answer.verdict) == list(expected.verdict)
+    assert list(answer.reason) == list(expected.reason)
+
+
+def test_watching_turns_to_enforcing_under_load(
+    site, deploy, victim_path, shield_path, shield, batch, tmp_path, capsys
+):
+    sample, kept = batch[:8], {"folder": tmp_path}
+    expected, own = shield.predict(sample), bare_output(victim_path, sample)
+    settings = {"layout": "fused", "drop_in": True, "reject": "flagged", "quarantine": kept}
+    deploy(shield_path, "wary", mode="watch", **settings)
+    watched = site.predict("wary", sample)
+    check_watching(watched, expected, own)
+    run(["health", site.url("wary")])
+    assert "only watches" in capsys.readouterr().out
+    would_change = np.count_nonzero(expected.label != own.argmax(axis=1))
+    eventually(lambda: changed(site, "wary") == {"watch": would_change})
+    reasons = {file.stem.rpartition("-")[2] for file in tmp_path.glob("*.npy")}
+    assert reasons == set(expected.reason) - {""}
+
+    with Traffic(site.url("wary"), sample) as traffic:
+        where = ["--repository", site.repository, "--name", "wary", "--server", site.url()]
+        run(["export", shield_path, *where, "--layout", "fused", "--mode", "enforce"])
+        traffic.go_on()
+    assert traffic.errors == []
+    assert all(agree(answer, watched) or agree(answer, expected) for answer in traffic.answers)
+    assert agree(traffic.answers[0], watched) and agree(traffic.answers[-1], expected)
+    eventually(lambda: changed(site, "wary")["enforce"] > 0)
+
+
+def test_the_papers_pipeline_also_serves_the_victims_own_answer(
+    site, deploy, victim_path, paper_shield_path, batch
+):
+    """There the victim gets a denoised copy even of a clean input."""
+    deploy(paper_shield_path, "wary-paper", mode="watch")
+    expected, own = Shield.load(paper_shield_path).predict(batch), bare_output(victim_path, batch)
+    check_watching(site.predict("wary-paper", batch), expected, own)
+    would_change = np.count_nonzero(expected.label != own.argmax(axis=1))
+    eventually(lambda: changed(site, "wary-paper") == {"watch": would_change})
