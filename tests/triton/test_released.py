@@ -1,0 +1,43 @@
+"""Repositories of format 1, written by the first release for a small victim with random weights."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cleann_backend import Shield
+from cleann_backend.cli import run
+from cleann_backend.triton.client import Control, RemoteShield
+from tests.triton.serving import Traffic, agree
+
+RELEASED = Path(__file__).parents[1] / "released" / "repositories"
+
+
+@pytest.mark.parametrize("layout", ["ensemble", "fused"])
+def test_a_released_repository_is_served_upgraded_and_rolled_back(site, deploy, layout):
+    name, recorded = f"released-{layout}", np.load(RELEASED / "answers.npz")
+    inputs, passed = recorded["inputs"], recorded["verdict"] == 0
+    for model in (RELEASED / layout).iterdir():
+        shutil.copytree(model, site.repository / model.name)
+    old = next((RELEASED / layout).glob("*/1/*/shield"))
+    Control(site.url()).load([name])
+    run(["health", site.url(name), "--timeout", 60])
+
+    expected, served = Shield.load(old).predict(inputs), site.predict(name, inputs)
+    assert agree(served, expected)
+    assert passed.any() and served.verdict[~passed].all()
+    assert np.allclose(served.score, recorded["score"], rtol=1e-2)
+    assert np.allclose(served.output[passed], recorded["output"][passed], atol=1e-4)
+
+    with Traffic(site.url(name), inputs) as traffic:
+        deploy(old, name, layout="fused", mode="watch")
+        traffic.go_on()
+        deploy(old, name, layout="fused")
+        traffic.go_on()
+    assert traffic.errors == []
+    assert all(list(each.verdict) == list(expected.verdict) for each in traffic.answers)
+    assert agree(traffic.answers[-1], expected)
+    with RemoteShield(site.url(name)) as remote:
+        on_disk = {path.parent.name for path in site.repository.glob(f"{name}*/1/*/cleann.json")}
+        assert on_disk == {remote.facts.generation}
