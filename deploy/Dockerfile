@@ -14,8 +14,12 @@ RUN PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --no-cache-dir /src
 ARG MODELS=models
 COPY ${MODELS} /models
 
-# The package's own folder is not writable for this user.
-ENV NUMBA_CACHE_DIR=/tmp/numba
+# The package's own folder is not writable for this user. Compiled now, no pod has to compile.
+ENV NUMBA_CACHE_DIR=/var/cache/cleann
+RUN install -d -o 1000 "$NUMBA_CACHE_DIR"
 USER 1000
+RUN cleann warm-up /models
+
 EXPOSE 8000 8001 8002
-CMD ["tritonserver", "--model-repository=/models"]
+# Triton's own limit on an HTTP body is 64 MiB, about a hundred photographs as floats.
+CMD ["tritonserver", "--model-repository=/models", "--http-max-input-size=1073741824"]

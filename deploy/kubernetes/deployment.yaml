@@ -17,17 +17,30 @@ spec:
     spec:
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: 60
+      # Numba reads its cache only from a folder that it can also write.
+      initContainers:
+        - name: kernels
+          image: cleann-triton:1
+          command: [cp, -R, /var/cache/cleann/., /kernels]
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: kernels, mountPath: /kernels}
       containers:
         - name: triton
           image: cleann-triton:1
           args:
             - tritonserver
             - --model-repository=/models
+            - --http-max-input-size=1073741824
             # A Service balances connections, not calls. Clients that reconnect reach new replicas.
             - --grpc-max-connection-age=60000
             - --grpc-max-connection-age-grace=30000
           env:
-            - {name: SHIELD, value: signs}  # What `cleann export --name` was given.
+            - {name: SHIELD, value: signs}  # The name that clients call.
           ports:
             - {name: http, containerPort: 8000}
             - {name: grpc, containerPort: 8001}
@@ -42,13 +55,13 @@ spec:
           readinessProbe:
             httpGet: {path: /v2/health/ready, port: http}
             periodSeconds: 5
-          # Triton stays ready when a stage has died, so this probe makes a real inference.
+          # Triton stays ready while a stage is stuck. This passes a pod that is merely busy.
           livenessProbe:
             exec:
               command: [sh, -c, 'cleann health "grpc://127.0.0.1:8001/$SHIELD" --timeout 10']
             periodSeconds: 30
-            timeoutSeconds: 25
-            failureThreshold: 2
+            timeoutSeconds: 30
+            failureThreshold: 3
           lifecycle:
             preStop:  # Go on serving until the Service has stopped sending.
               exec:
@@ -61,8 +74,11 @@ spec:
           volumeMounts:
             - {name: shared-memory, mountPath: /dev/shm}
             - {name: tmp, mountPath: /tmp}
+            - {name: kernels, mountPath: /var/cache/cleann}
       volumes:
         - name: shared-memory
           emptyDir: {medium: Memory, sizeLimit: 1Gi}
         - name: tmp
+          emptyDir: {}
+        - name: kernels
           emptyDir: {}

@@ -1,6 +1,7 @@
 """Beyond one server: replicas behind a proxy, TLS, restricted control, and the manifests."""
 
 import os
+import re
 import shutil
 import signal
 import socket
@@ -16,16 +17,21 @@ import yaml
 
 from cleann_backend import CleannError
 from cleann_backend.cli import run
-from cleann_backend.triton.deployment import Deployment
+from cleann_backend.triton.deployment import Deployment, StageSettings
 from cleann_backend.triton.repository import export
-from tests.triton.serving import Traffic, agree, eventually, running
+from tests.triton.serving import PATIENCE, Traffic, agree, eventually, gone, running
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
 
 @pytest.fixture
 def repository(shield_path, tmp_path):
-    export(shield_path, tmp_path / "models", "signs", Deployment(layout="fused"))
+    export(
+        shield_path,
+        tmp_path / "models",
+        "signs",
+        Deployment(layout="fused", hurry_after_seconds=PATIENCE),
+    )
     return tmp_path / "models"
 
 
@@ -33,8 +39,7 @@ def repository(shield_path, tmp_path):
 def haproxy(first, second):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         addresses = {"LISTEN": f"fd@{listener.fileno()}", "FIRST": first, "SECOND": second}
-        program = shutil.which("haproxy") or "/usr/sbin/haproxy"
-        command = [program, "-f", DEPLOY / "haproxy.cfg"]
+        command = [shutil.which("haproxy"), "-f", DEPLOY / "haproxy.cfg"]
         with subprocess.Popen(command, env=addresses, pass_fds=[listener.fileno()]) as proxy:
             try:
                 yield f"127.0.0.1:{listener.getsockname()[1]}"
@@ -42,7 +47,10 @@ def haproxy(first, second):
                 proxy.terminate()
 
 
-def test_a_replica_killed_under_load_costs_no_answer(repository, shield, batch):
+@pytest.mark.needs("haproxy")
+def test_a_replica_killed_under_load_costs_no_answer_and_leaves_no_process(
+    repository, shield, batch
+):
     with (
         running(repository) as first,
         running(repository) as second,
@@ -50,6 +58,7 @@ def test_a_replica_killed_under_load_costs_no_answer(repository, shield, batch):
         Traffic(f"grpc://{address}/signs", batch, retries=3) as traffic,
     ):
         eventually(lambda: all(s.statistics("signs").inference_count for s in (first, second)))
+        stubs = first.processes("signs")
         # Stopped first, so that it is sure to die with a request in hand.
         os.kill(first.server.pid, signal.SIGSTOP)
         time.sleep(1)
@@ -58,8 +67,10 @@ def test_a_replica_killed_under_load_costs_no_answer(repository, shield, batch):
     expected = shield.predict(batch)
     assert traffic.errors == []
     assert all(agree(answer, expected) for answer in traffic.answers)
+    eventually(lambda: stubs and all(map(gone, stubs)))
 
 
+@pytest.mark.needs("openssl")
 def test_tls_keeps_out_a_plain_client(repository, tmp_path):
     key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
     subject = ["-subj", "/CN=triton", "-addext", "subjectAltName=IP:127.0.0.1"]
@@ -96,6 +107,12 @@ def test_manifests_follow_their_schemas(file):
         manifest["spec"]["misspelt"] = 1
         with pytest.raises(kubernetes_validate.ValidationError, match="misspelt"):
             kubernetes_validate.validate(manifest, "1.34", strict=True)
+
+
+def test_the_container_takes_a_full_batch_of_photographs_over_http():
+    for file in (DEPLOY / "Dockerfile", DEPLOY / "kubernetes" / "deployment.yaml"):
+        limit = int(re.search(r"--http-max-input-size=(\d+)", file.read_text())[1])
+        assert limit > StageSettings().max_batch_size * 3 * 224 * 224 * 4
 
 
 def test_the_dockerfile_copies_files_that_exist():
