@@ -33,17 +33,20 @@ class Control:
         self._index()
 
     def load(self, models: Sequence[str], generation: str | None = None) -> None:
-        """Return once each model is ready, and serves `generation` if one is given."""
+        """Return once each model is ready, and serves `generation` if one is given.
+
+        A failure is raised only when the others have ended too. The caller will delete them, and
+        a polling Triton never polls again if a model's files go while it loads.
+        """
         deadline = time.monotonic() + self._timeout
         with ThreadPoolExecutor() as pool:  # Side by side, as when Triton starts.
             list(pool.map(partial(self._ask, self._client.load_model), models))
-        unblemished = set()  # Triton goes on showing the failure of an earlier attempt.
+        unblemished: set[str] = set()  # Triton goes on showing the failure of an earlier attempt.
         while waiting := self._waiting(models, generation):
             late = time.monotonic() > deadline
+            unblemished.update(model for model, failure in waiting.items() if not failure)
             for model, failure in waiting.items():
-                if not failure:
-                    unblemished.add(model)
-                elif late or model in unblemished:
+                if failure and (late or (model in unblemished and all(waiting.values()))):
                     raise CleannError(f"Triton cannot load {model}: {failure}")
             if late:
                 raise CleannError(

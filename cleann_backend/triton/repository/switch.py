@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -48,8 +49,8 @@ class Switch:
     def _add_stages(self) -> None:
         for model in self._built.stages:
             self._mover.place(Path(model))
-        for server in self._servers:
-            server.load(self._built.stages)
+        with ThreadPoolExecutor() as pool:  # None is still loading when another's failure is told.
+            list(pool.map(lambda server: server.load(self._built.stages), self._servers))
         victim_served = not self._before.entrances.keys() >= set(self._present)
         if (self._before.live or victim_served) and not self._servers:
             time.sleep(SETTLE_SECONDS)
