@@ -17,18 +17,6 @@ spec:
     spec:
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: 60
-      # Numba reads its cache only from a folder that it can also write.
-      initContainers:
-        - name: kernels
-          image: cleann-triton:1
-          command: [cp, -R, /var/cache/cleann/., /kernels]
-          securityContext:
-            runAsNonRoot: true
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
-          volumeMounts:
-            - {name: kernels, mountPath: /kernels}
       containers:
         - name: triton
           image: cleann-triton:1
@@ -74,11 +62,8 @@ spec:
           volumeMounts:
             - {name: shared-memory, mountPath: /dev/shm}
             - {name: tmp, mountPath: /tmp}
-            - {name: kernels, mountPath: /var/cache/cleann}
       volumes:
         - name: shared-memory
           emptyDir: {medium: Memory, sizeLimit: 1Gi}
         - name: tmp
-          emptyDir: {}
-        - name: kernels
           emptyDir: {}

@@ -17,6 +17,7 @@ from packaging.requirements import Requirement
 
 from cleann_backend import CleannError, InputError
 from cleann_backend.cli import run
+from cleann_backend.engines.cpu import cache
 from cleann_backend.triton.client import RemoteShield
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export
@@ -154,10 +155,8 @@ def test_on_python_3_13_pip_is_not_sent_after_triton_and_serve_says_why(tmp_path
 
 
 def test_after_warm_up_a_start_compiles_nothing(shield_path, tmp_path, monkeypatch):
-    export(shield_path, tmp_path, "signs", Deployment(layout="fused"))
-    run(["warm-up", tmp_path])
-    monkeypatch.setenv("NUMBA_DEBUG_CACHE", "1")
-    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
-    with running(tmp_path) as site:
-        log = site.server.log()
-    assert "data loaded" in log and "data saved" not in log
+    export(shield_path, tmp_path / "models", "signs")
+    run(["warm-up", tmp_path / "models"])
+    monkeypatch.setenv(cache.FOLDER_VARIABLE, str(tmp_path / "new kernels"))
+    with running(tmp_path / "models"):
+        assert not (tmp_path / "new kernels").exists()
