@@ -131,7 +131,9 @@ def test_a_shield_that_cannot_load_leaves_the_old_one_serving(
     assert len(site.ready_models(f"{plain}_")) == 6
 
 
-def test_a_polling_server_that_cannot_load_a_stage_says_why_and_goes_on_polling(polling, shield_path):
+def test_a_polling_server_that_cannot_load_a_stage_says_why_and_goes_on_polling(
+    polling, shield_path
+):
     broken = {"victim_back": {"providers": ["NoSuchProvider"]}}
     with pytest.raises(CleannError, match=r"cannot load broken_victim_back.*NoSuchProvider"):
         polling.deploy(shield_path, "broken", stages=broken)
