@@ -27,7 +27,7 @@ class Serving(ExitStack):
         super().__init__()
         export(shield, repository, ENSEMBLE)
         export(shield, repository, FUSED, Deployment(layout="fused"))
-        _write_bare_model(repository / BARE, victim, spec)
+        write_bare_model(repository / BARE, victim, spec)
         # The stages limit BLAS for themselves, and the baseline must not be left with more threads.
         os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
         self.spec, self.repository = spec, repository
@@ -46,7 +46,7 @@ class Serving(ExitStack):
         return infer
 
 
-def _write_bare_model(folder: Path, victim: Path, spec: VictimSpec) -> None:
+def write_bare_model(folder: Path, victim: Path, spec: VictimSpec) -> None:
     """Batched as each stage of the ensemble is."""
     settings = StageSettings()
     config = ModelConfig(

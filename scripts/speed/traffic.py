@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cleann_backend import Verdict
+from cleann_backend.arrays import Array
 from scripts.speed.bench import Bench
 from scripts.speed.report import Finding, Table, duration
-from scripts.speed.serving import BARE, ENSEMBLE, FUSED, MODELS
+from scripts.speed.serving import BARE, ENSEMBLE, FUSED, MODELS, Serving
 from scripts.speed.timing import require
 
 CLIENTS = (1, 2, 4, 8, 16)
@@ -48,25 +49,39 @@ def under_attack(bench: Bench) -> Iterator[Finding]:
 
 
 def _measure(bench: Bench, loads: list[Load]) -> Iterator[tuple[Load, list[str]]]:
-    """The loads take turns. Only the clean requests are counted."""
     seconds = bench.seconds / 2
-    latencies: dict[Load, list[float]] = {load: [] for load in loads}
-    for turn in range(ROUNDS):
-        for load in loads:
-            clients = [_Client(bench, load, [turn, index]) for index in range(load.clients)]
-            with ThreadPoolExecutor(load.clients) as pool:
-                for times in pool.map(lambda client: client.send_for(seconds / ROUNDS), clients):
-                    latencies[load] += times
-    for load, times in latencies.items():
-        require(times, "no clean request was sent, so give more --seconds")
+    found = clean_latencies(bench.serving, bench.clean, bench.flagged, loads, seconds)
+    for load, times in found.items():
         yield load, [f"{len(times) / seconds:.0f}", *map(duration, np.percentile(times, [50, 99]))]
 
 
+def clean_latencies(
+    serving: Serving,
+    clean: Array,
+    flagged: Array,
+    loads: list[Load],
+    seconds: float,
+    rounds: int = ROUNDS,
+) -> dict[Load, list[float]]:
+    """The loads take turns, and each has `seconds` in all. Only the clean requests are counted."""
+    inputs = {False: clean, True: flagged}
+    latencies: dict[Load, list[float]] = {load: [] for load in loads}
+    for turn in range(rounds):
+        for load in loads:
+            clients = [_Client(serving, inputs, load, [turn, n]) for n in range(load.clients)]
+            with ThreadPoolExecutor(load.clients) as pool:
+                for times in pool.map(lambda client: client.send_for(seconds / rounds), clients):
+                    latencies[load] += times
+    require(all(latencies.values()), "no clean request was sent, so give more --seconds")
+    return latencies
+
+
 class _Client:
-    def __init__(self, bench: Bench, load: Load, seed: list[int]) -> None:
+    def __init__(
+        self, serving: Serving, inputs: dict[bool, Array], load: Load, seed: list[int]
+    ) -> None:
         self._load, self._rng = load, np.random.default_rng(seed)
-        self._infer = bench.serving.client(load.model)
-        self._inputs = {False: bench.clean, True: bench.flagged}
+        self._infer, self._inputs = serving.client(load.model), inputs
 
     def send_for(self, seconds: float) -> list[float]:
         """Returns the latency of each clean request."""
