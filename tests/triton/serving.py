@@ -72,7 +72,8 @@ class Site:
             inputs[-1].set_data_from_numpy(values)
         asked = outputs and [api.InferRequestedOutput(name) for name in outputs]
         with api.InferenceServerClient(self.server.addresses[protocol]) as client:
-            return client.infer(model, inputs, outputs=asked)
+            limit = {"client_timeout": PATIENCE} if protocol == "grpc" else {}
+            return client.infer(model, inputs, outputs=asked, **limit)
 
     def ready_models(self, prefix):
         index = self.client.get_model_repository_index().models

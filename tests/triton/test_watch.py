@@ -4,8 +4,9 @@ import numpy as np
 
 from cleann_backend import Shield
 from cleann_backend.cli import run
+from cleann_backend.stages.wiring import OUTPUT, VICTIM_OUTPUT
 from tests.shield.victims import bare_output
-from tests.triton.serving import Traffic, agree, eventually
+from tests.triton.serving import PATIENCE, Traffic, agree, eventually, frozen
 
 
 def changed(site, name):
@@ -43,6 +44,21 @@ def test_watching_turns_to_enforcing_under_load(
     assert all(agree(answer, watched) or agree(answer, expected) for answer in traffic.answers)
     assert agree(traffic.answers[0], watched) and agree(traffic.answers[-1], expected)
     eventually(lambda: changed(site, "wary")["enforce"] > 0)
+
+
+def test_a_client_that_asks_for_no_verdict_waits_for_no_second_look(
+    site, deploy, shield_path, shield, attacked
+):
+    deploy(shield_path, "prompt", mode="watch", second_look_seconds=10 * PATIENCE)
+    evidence, aggregator = (
+        site.evidence("prompt", shield, attacked),
+        site.stage("prompt", "aggregator"),
+    )
+    with frozen(*site.processes(site.stage("prompt", "victim_front"))):
+        served = site.infer(aggregator, evidence, outputs=[OUTPUT]).as_numpy(OUTPUT)
+        assert np.array_equal(served, evidence[VICTIM_OUTPUT])
+        assert not any(changed(site, "prompt").values())
+    eventually(lambda: changed(site, "prompt") == {"watch": len(attacked)})
 
 
 def test_the_papers_pipeline_also_serves_the_victims_own_answer(

@@ -76,15 +76,23 @@ class Adapter:
             elif stop - start == 1 and is_probe(own[INPUT][0]):
                 responses[request] = self._conclude(asked, own, hurried=True)
             else:
-                self._defer(request, own)
-                responses[request] = None
+                responses[request] = self._defer(request, own)
         return responses
 
-    def _defer(self, request: Any, wires: Arrays) -> None:
+    def _defer(self, request: Any, wires: Arrays) -> Any:
+        """Queue a second look. Gives the response, or None if that has to wait for it."""
         # Copies, since Triton may free a request's tensors once `answer` has returned.
         kept = {wire: rows.copy() for wire, rows in wires.items()}
-        asked, sender = request.requested_output_names(), request.get_response_sender()
-        self._service.lane.add(partial(self._send, asked, sender, kept))
+        asked, lane = request.requested_output_names(), self._service.lane
+        try:
+            early = self._service.ahead_of_verdicts(wires, [self._wires[name] for name in asked])
+        except Exception as error:
+            return self._failure(error)
+        if early is None:
+            lane.add(partial(self._send, asked, request.get_response_sender(), kept))
+            return None
+        lane.add(partial(self._conclude, (), kept))
+        return self._response(asked, early)
 
     def _send(self, asked: Collection[str], sender: Any, wires: Arrays, hurried: bool) -> None:
         response = self._conclude(asked, wires, hurried)

@@ -34,29 +34,34 @@ class Decider:
     others: Callable[[Array, Array], Arrays] | None
     """From the features and the final scores to the victim's other outputs, if any is served."""
 
+    @property
+    def watching(self) -> bool:
+        return self.deployment.mode == "watch"
+
     def __call__(self, wires: Arrays, hurried: bool) -> Arrays:
         """Every output that the model declares."""
         decided, outcomes = self._decide(wires, hurried)
-        results, labels = dict(decided), decided["cleann_label"][:, 0]
-        features = wires.get(self.blueprint.steps[-2].inputs["features"])
-        if self.deployment.mode == "watch":
-            features, results[OUTPUT] = self._bare(wires)
-            own = to_labels(results[OUTPUT], self.blueprint.victim.spec)
-            results["cleann_label"] = own[:, None]
+        if self.watching:
+            results = {**decided, **self.victims_own(wires)}
+            own = results["cleann_label"][:, 0]
         else:
-            own = labels.copy()
+            features = wires.get(self.blueprint.steps[-2].inputs["features"])
+            results = {**decided, **self._others(features, decided[OUTPUT])}
+            own = decided["cleann_label"][:, 0].copy()
             for row, outcome in outcomes.items():
                 own[row] = outcome.suspect
-        if self.others and features is not None:
-            given = self.others(features, results[OUTPUT])
-            named = other_wires(self.blueprint.victim.spec)
-            results |= {wire: given[spec.name] for wire, spec in named.items()}
         self._count(wires[INPUT], decided, outcomes, own, hurried)
         return results
 
+    def victims_own(self, wires: Arrays) -> Arrays:
+        """The outputs that need no verdict while the shield watches."""
+        features, scores = self._bare(wires)
+        labels = to_labels(scores, self.blueprint.victim.spec)[:, None]
+        return {OUTPUT: scores, "cleann_label": labels, **self._others(features, scores)}
+
     def release(self, verdicts: Array) -> None:
         """Raise if the deployment answers a request that has these verdicts with an error."""
-        if self.deployment.reject == "never" or self.deployment.mode == "watch":
+        if self.deployment.reject == "never" or self.watching:
             return
         for index, verdict in enumerate(verdicts.ravel().tolist()):
             if verdict in _REJECTED[self.deployment.reject]:
@@ -66,10 +71,16 @@ class Decider:
         try:
             return self.aggregator.decide(wires, hurried)
         except Exception as error:
-            if hurried or self.deployment.mode != "watch":
+            if hurried or not self.watching:
                 raise
             _log.warning("A second look failed, and the victim's answer is served: %s", error)
             return self.aggregator.decide(wires, hurried=True)
+
+    def _others(self, features: Array | None, scores: Array) -> Arrays:
+        if self.others is None or features is None:
+            return {}
+        given, named = self.others(features, scores), other_wires(self.blueprint.victim.spec)
+        return {wire: given[spec.name] for wire, spec in named.items()}
 
     def _bare(self, wires: Arrays) -> tuple[Array | None, Array]:
         """The victim's own features and scores. In the paper's pipeline it has seen neither."""

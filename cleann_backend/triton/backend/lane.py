@@ -16,7 +16,7 @@ class Lane:
         self._places, self._patience = threading.Semaphore(most), hurry_after_seconds
         self._thread = ThreadPoolExecutor(1, initializer=partial(np.seterr, all="ignore"))
 
-    def add(self, job: Callable[[bool], None]) -> None:
+    def add(self, job: Callable[[bool], object]) -> None:
         """`job` is told whether to hurry: after too long a wait, or here and now if it is full."""
         if self._places.acquire(blocking=False):
             self._thread.submit(self._run, job, time.monotonic())
@@ -27,6 +27,6 @@ class Lane:
         self._patience = 0
         self._thread.shutdown()
 
-    def _run(self, job: Callable[[bool], None], since: float) -> None:
+    def _run(self, job: Callable[[bool], object], since: float) -> None:
         self._places.release()
         job(time.monotonic() - since >= self._patience)

@@ -1,6 +1,6 @@
 """What one Python model does with a request: let it in, compute it, let its answer out."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +8,13 @@ import numpy as np
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint
-from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, Step, run
+from cleann_backend.stages.wiring import INPUT, REASON, VICTIM_OUTPUT, Call, Step, run
 from cleann_backend.triton.backend.decider import Decider
 from cleann_backend.triton.backend.door import Door
 from cleann_backend.triton.backend.lane import Lane
 from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
+
+_JUDGED = {"cleann_verdict", "cleann_score", "cleann_mask", REASON}
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,12 @@ class Service:
             return wires, None
         slow = self.decider.aggregator.flags(wires)
         return (wires, slow) if slow.any() else (self.conclude(wires, hurried=False), None)
+
+    def ahead_of_verdicts(self, wires: Arrays, asked: Collection[str]) -> Arrays | None:
+        """The `asked` wires, if no second look could change them."""
+        if self.decider and self.decider.watching and _JUDGED.isdisjoint(asked):
+            return self.decider.victims_own(wires)
+        return None
 
     def conclude(self, wires: Arrays, hurried: bool) -> Arrays:
         return self.decider(wires, hurried) if self.decider else wires
