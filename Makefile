@@ -13,28 +13,39 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # These need the Triton binary or pynq, and both hold NumPy below 2.
 SERVER_TESTS = tests/triton tests/fpga tests/cli/served tests/victim/served
+OTHER_TESTS = $(addprefix --ignore=,$(SERVER_TESTS))
 # Between them, these reach every dependency.
 OLDEST_TESTS = tests/cli tests/settings tests/triton/test_repository.py
 TEST_TOOLS = hypothesis pillow-heif psutil pytest pytest-xdist scikit-learn
 
-.PHONY: demo test lint test-all test-numpy2 test-oldest test-install tools clean
+.PHONY: demo test lint test-servers test-numpy2 test-numpy1 test-all test-oldest
+.PHONY: test-install tools clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/cleann demo --out build/demo
 
-test: lint test-all test-numpy2
+# Every test once. The servers' tests often wait, and the others take the time that they leave.
+test:
+	@.ci/choose-python $(PYTHON) > /dev/null
+	@echo "Three parts run side by side, and each prints its results when it ends."
+	@$(MAKE) --no-print-directory --jobs=3 --output-sync --keep-going lint test-servers test-numpy2
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 
-test-all: .venv-test/ready tools
-	.venv-test/bin/$(PYTEST)
+test-servers: .venv-test/ready tools
+	.venv-test/bin/$(PYTEST) $(SERVER_TESTS)
 
 test-numpy2: .venv-numpy2/ready
 	.venv-numpy2/bin/python -c 'import numpy; assert numpy.__version__ >= "2"'
-	.venv-numpy2/bin/$(PYTEST) $(addprefix --ignore=,$(SERVER_TESTS))
+	nice -n 5 .venv-numpy2/bin/$(PYTEST) $(OTHER_TESTS)
+
+test-numpy1: .venv-test/ready
+	.venv-test/bin/$(PYTEST) $(OTHER_TESTS)
+
+test-all: test-servers test-numpy1
 
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/$(PYTEST) $(OLDEST_TESTS) --ignore=tests/cli/served
