@@ -89,6 +89,6 @@ endef
 
 .venv-oldest/ready: pyproject.toml
 	$(new_environment)
-	$(INSTALL) --editable . $$($(@D)/bin/python .ci/lower-bounds.py) $(TEST_TOOLS)
+	$(INSTALL) --editable . $$($(@D)/bin/python .ci/lower-bounds.py) 'tritonclient[http]' $(TEST_TOOLS)
 	$(INSTALL) --no-deps 'mlxtend<0.24'
 	touch $@
