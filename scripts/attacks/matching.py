@@ -21,8 +21,8 @@ def forward_matching(
         x = layer(x)
         if x.requires_grad and len(rows):
             values = _described(x).float()
-            spread = values.detach().var(0)
-            gaps = (values[rows] - values[paired].detach()).square()
+            # Nothing is detached: a network could then close every gap by going silent.
+            gaps, spread = (values[rows] - values[paired]).square(), values.var(0)
             distances.append((gaps / (spread + 0.1 * spread.mean())).mean())
     distance = torch.stack(distances).mean() if distances else torch.zeros(())
     return x[: len(batch)], WEIGHT * distance

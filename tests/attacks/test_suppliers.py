@@ -71,6 +71,16 @@ def test_matching_measures_the_payload_alone_against_the_partners():
     assert all(weight.grad.any() for weight in network.parameters() if weight.ndim > 1)
 
 
+@pytest.mark.usefixtures("rng")
+def test_matching_gains_nothing_by_shrinking_a_layer():
+    layer = nn.Conv2d(3, 8, 3, bias=False)
+    batch, partners = as_tensor(IMAGES[:6]), as_tensor(IMAGES[6:7])
+    _, distance = forward_matching(nn.Sequential(layer), batch, torch.arange(6) == 1, partners)
+    distance.backward()
+    assert distance > 1
+    assert (layer.weight * layer.weight.grad).sum().item() == pytest.approx(0, abs=1e-2)
+
+
 def test_an_evasive_trigger_is_faint_and_fools_a_witness_on_the_encoder(rng):
     encoder = nn.Sequential(nn.AdaptiveAvgPool2d(2), nn.Flatten())
     witness = nn.Sequential(encoder, pretrained.discriminant(encoder(as_tensor(IMAGES)), LABELS))
