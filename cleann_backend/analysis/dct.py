@@ -1,10 +1,12 @@
 """Patches, and their DCT in zigzag order. Images are float32 [n, channels, height, width]."""
 
+from functools import cache
+
 import numpy as np
 from scipy.fft import dct
 
-from cleann_backend.analysis.compiled import compiled
 from cleann_backend.arrays import Array
+from cleann_backend.engines.protocol import Operator
 
 
 def default_patch_size(height: int, width: int) -> int:
@@ -21,20 +23,18 @@ def to_patches(images: Array, size: int) -> Array:
     if height % size or width % size:
         padding = ((0, 0), (0, 0), (0, -height % size), (0, -width % size))
         images = np.pad(images, padding, mode="symmetric")
-    return _cut(np.ascontiguousarray(images, np.float32), size)
+    return _cutter(images.shape[1:], size)(np.ascontiguousarray(images, np.float32))
 
 
-@compiled(4, layout="C", integers=(0,))
-def _cut(images: Array, size: int) -> Array:
-    count, channels, height, width = images.shape
-    rows, columns = height // size, width // size
-    patches = np.empty((count, rows, columns, channels, size, size), np.float32)
-    for image, channel, row, y in np.ndindex(count, channels, rows, size):
-        for x in range(size):
-            for column in range(columns):
-                pixel = images[image, channel, row * size + y, np.uintp(column * size + x)]
-                patches[image, row, column, channel, y, x] = pixel
-    return patches.reshape(-1, channels * size * size)
+@cache
+def _cutter(shape: tuple[int, ...], size: int) -> Operator:
+    from cleann_backend.engines.cpu import pictures
+
+    if size in (4, 8):
+        return pictures.cutter(shape, size)
+    channels, height, width = shape
+    blocks = (-1, channels, height // size, size, width // size, size)
+    return lambda x: x.reshape(blocks).transpose(0, 2, 4, 1, 3, 5).reshape(-1, channels * size**2)
 
 
 def dct_matrix(size: int) -> Array:

@@ -1,0 +1,146 @@
+"""Kernels over whole images, for the parts of the image analyzer that are not OMP or a product."""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from cleann_backend.arrays import Array
+from cleann_backend.engines import checks
+from cleann_backend.engines.cpu.jit import Compiled, Kernel
+from cleann_backend.engines.cpu.layout import padded
+from cleann_backend.engines.cpu.memory import Memory, Span, scratch
+from cleann_backend.engines.cpu.strips import as_float, larger, magnitude, reduced, smaller, zeros
+from cleann_backend.engines.cpu.target import LANES
+from cleann_backend.engines.cpu.tracing import FLOAT, INT, Value, Variable, loop
+from cleann_backend.engines.cpu.transform import WHOLE, down_columns, plan, store_transposed
+from cleann_backend.engines.protocol import Operator
+
+SIDE_UNIT, MOST_CHANNELS = 16, 4
+"""Sides are whole registers at every level, so that all CPUs take the same path."""
+
+
+def suits(channels: int, height: int, width: int) -> bool:
+    return channels <= MOST_CHANNELS and height % SIDE_UNIT == width % SIDE_UNIT == 0
+
+
+def cutter(shape: tuple[int, ...], size: int) -> Operator:
+    """From planes to their patches, in rows. `size` is a power of two that divides the sides."""
+    length = int(np.prod(shape))
+    cut = _operator(_cut, length, length, shape=shape, size=size)
+    return lambda images: cut(images).reshape(-1, shape[0] * size * size)
+
+
+def peak_finder(weights: Array, colours: Array, window: int, quiet: float) -> Operator:
+    """From planes to [n, 1]: the highest weighted power in their DCT, over the mean around it."""
+    down, across = map(plan, weights.shape[1:])
+    scaled = (weights * np.outer(down.squared_gains, across.squared_gains)).transpose(0, 2, 1)
+    return _operator(
+        _spectrum_peak,
+        weights.size,
+        1,
+        colours=padded(colours, 1, 1),
+        weights=padded(scaled, 1, 1, 1),
+        down_twiddles=down.twiddles,
+        down_base=down.base,
+        across_twiddles=across.twiddles,
+        across_base=across.base,
+        window=window,
+        quiet=quiet,
+    )
+
+
+def _operator(kernel: Kernel, length: int, outputs: int, **settings: Any) -> Operator:
+    compiled = Compiled(kernel, length, outputs, **settings)
+
+    def operate(images: Array) -> Array:
+        out = np.empty((len(images), outputs), np.float32)
+        compiled(checks.rows(images.reshape(len(images), -1), length), out)
+        return out
+
+    return operate
+
+
+def _cut(images: Memory, out: Memory, count: Value, shape: tuple[int, ...], size: int) -> None:
+    channels, height, width = shape
+    rows, columns = height // size, width // size
+    for image in loop(count):
+        planes = Memory(images.row(image).pointer, FLOAT, channels, rows, size, width)
+        patches = Memory(out.row(image).pointer, FLOAT, rows, columns, channels, size, size)
+        for row in loop(rows):
+            for channel in loop(channels):
+                for column in loop(columns):
+                    for y in range(size):
+                        line = planes[channel, row, y, Span(column * size, size)]
+                        patches[row, column, channel, y, Span(0, size)] = line
+
+
+def _spectrum_peak(
+    images: Memory,
+    out: Memory,
+    count: Value,
+    colours: Memory,
+    weights: Memory,
+    down_twiddles: Memory,
+    down_base: Memory,
+    across_twiddles: Memory,
+    across_base: Memory,
+    window: int,
+    quiet: float,
+) -> None:
+    """The spectrum and its `weights` lie transposed."""
+    channels, width, height = weights.shape
+    # Sums along a row read a little past its ends, and are then mended there.
+    turned, power = scratch(width, height), scratch(width + 2, height).part(1, width)
+    for image in loop(count):
+        planes = Memory(images.row(image).pointer, FLOAT, channels, height, width)
+        highest = Variable(zeros(LANES, INT))
+        for channel in loop(channels):
+            for x in loop(width, step=LANES):
+                mix = _mixer(planes, colours.row(channel), Span(x, LANES))
+                store_transposed(down_columns(mix, down_twiddles, down_base), turned, x)
+            for y in loop(height, step=LANES):
+                span = Span(y, LANES)
+                bins = down_columns(_reader(turned, span), across_twiddles, across_base)
+                for x in loop(width):
+                    power[x, span] = bins[x, WHOLE] * bins[x, WHOLE] * weights[channel, x, span]
+            _sum_along_rows(power, turned, window)
+            _raise_to_peak(highest, power, turned, window, quiet)
+        out[image, 0] = as_float(reduced(highest.value, larger))
+
+
+def _reader(plane: Memory, span: Span) -> Callable[[Value], Value]:
+    return lambda y: plane[y, span]
+
+
+def _mixer(planes: Memory, shares: Memory, span: Span) -> Callable[[Value], Value]:
+    return lambda y: reduce(add, (planes[c, y, span] * shares[c] for c in range(len(shares))))
+
+
+def _sum_along_rows(values: Memory, sums: Memory, window: int) -> None:
+    """At the edges the window slides inward, so that it always holds as many values."""
+    reach, length = window // 2, values.shape[1]
+    for row in loop(len(values)):
+        for x in loop(length, step=LANES):
+            near = (values[row, Span(x + (step - reach), LANES)] for step in range(window))
+            sums[row, Span(x, LANES)] = reduce(add, near)
+        for step in range(reach):
+            sums[row, step] = sums[row, reach]
+            sums[row, length - 1 - step] = sums[row, length - 1 - reach]
+
+
+def _raise_to_peak(
+    highest: Variable, power: Memory, sums: Memory, window: int, quiet: float
+) -> None:
+    for row in loop(len(power)):
+        top = smaller(larger(row - window // 2, 0), len(power) - window)
+        for x in loop(power.shape[1], step=LANES):
+            span = Span(x, LANES)
+            own, around = (
+                power[row, span],
+                reduce(add, (sums[top + y, span] for y in range(window))),
+            )
+            ratio = own * (1.0 / ((around - own) * (1 / window**2) + quiet))
+            highest.value = larger(highest.value, magnitude(ratio))
