@@ -55,23 +55,33 @@ def _highest(scores: Array, usual: Array, span: Array, logits: Array) -> Array:
 
 
 def calibrate(
-    held_out: Arrays, shares: Mapping[str, float], used: Sequence[str], fpr: float
+    held_out: Arrays,
+    shares: Mapping[str, float],
+    used: Sequence[str],
+    fpr: float,
+    least: Mapping[str, float] | None = None,
 ) -> dict[str, Limit]:
     """Limits for every score, under which those `used` flag a new clean image with odds `fpr`.
 
     An exponential fitted to each score's tail only puts the scores on one scale. The rate comes
     from the rank of their maximum among the held-out images, and needs no such assumption.
+    No threshold is set under its `least`, and what that saves goes to the other scores.
     """
     count = len(held_out[used[0]])
     size = min(max(round(max(TAIL_SHARE, 2 * fpr) * count), LEAST_TAIL), count - 1)
     tails = {name: _Tail(scores, size) for name, scores in held_out.items()}
     rarities = {name: tail.rarity + np.log(shares[name]) for name, tail in tails.items()}
-    level = _passed_with_odds(np.max([rarities[name] for name in used], axis=0), fpr)
+    floors = {name: (least or {}).get(name, -np.inf) for name in held_out}
+    highest = np.min(list(rarities.values()), axis=0)
+    for name in used:
+        highest = np.where(held_out[name] > floors[name], np.fmax(highest, rarities[name]), highest)
+    level = _passed_with_odds(highest, fpr)
     # One wild value of one score must not blind the others: past this level, a score is
     # loosened only as far as its own held-out values ask.
     ample = np.log(sum(shares[name] for name in used) * size / (count * fpr)) + SLACK
+    levels = {name: min(level, max(ample, rarities[name].max())) for name in tails}
     return {
-        name: tail.limit(min(level, max(ample, rarities[name].max())) - np.log(shares[name]))
+        name: tail.limit(levels[name] - np.log(shares[name]), floors[name])
         for name, tail in tails.items()
     }
 
@@ -103,8 +113,8 @@ class _Tail:
         others = (excess.sum() - excess) / (size - (excess > 0))
         self.rarity = (scores - self._start) / np.maximum(others, self._least)
 
-    def limit(self, rarity: float) -> Limit:
-        threshold = self._start + self._mean * rarity
+    def limit(self, rarity: float, floor: float) -> Limit:
+        threshold = max(self._start + self._mean * rarity, floor)
         return Limit(usual=min(self._median, threshold - self._least), threshold=threshold)
 
 

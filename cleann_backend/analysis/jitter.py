@@ -5,7 +5,7 @@ import numpy as np
 from cleann_backend.analysis.filters import resample
 from cleann_backend.arrays import Array
 
-ZOOM, SHIFT, GAIN = 0.07, 0.04, 0.3
+ZOOM, SHIFT, GAIN = 0.07, 0.05, 0.3
 
 
 def jitter(images: Array, rng: np.random.Generator) -> Array:

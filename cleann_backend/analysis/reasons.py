@@ -46,6 +46,22 @@ REASONS = {
         "contradiction",
         "It is unlike its class, and the victim's middle layers read another. Suspect a trigger.",
     ),
+    "surprise": Reason(
+        "oddness",
+        "The victim is surer than the witness can explain. Check the class by eye.",
+    ),
+    "witness": Reason(
+        "contradiction",
+        "The witness is sure of another class. Suspect a trigger, even one that cannot be seen.",
+    ),
+    "dispute": Reason(
+        "contradiction",
+        "The witness names a class that the victim firmly rejects. Suspect a trigger.",
+    ),
+    "trigger": Reason(
+        "contradiction",
+        "It carries a learned trigger, and was given that trigger's class. Trace its sender.",
+    ),
     UNCOMPUTED: Reason(
         "fault",
         "A score could not be computed. Check the range of the input's values.",

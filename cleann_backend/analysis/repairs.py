@@ -25,9 +25,12 @@ class Repairer:
     spectrum: SpectrumPeak
     patch_size: int
 
-    def quick(self, image: Array, heat: Array) -> list[Array]:
+    def first(self, image: Array, heat: Array) -> list[Array]:
         """Enough for most stickers."""
-        return [self._without_hottest_window(image, heat), _zoomed(image, ZOOM_IN)]
+        return [self._without_window(image, heat, hottest=heat.max() > 1)]
+
+    def quick(self, image: Array, heat: Array) -> list[Array]:
+        return [self._without_window(image, heat, hottest=heat.max() <= 1), _zoomed(image, ZOOM_IN)]
 
     def thorough(self, image: Array) -> list[Array]:
         smoothed = median(image, 3)
@@ -40,10 +43,11 @@ class Repairer:
             _zoomed(image, ZOOM_OUT),
         ]
 
-    def _without_hottest_window(self, image: Array, heat: Array) -> Array:
-        """A whole window: a sticker's flat inside and faint edges stay under the threshold."""
+    def _without_window(self, image: Array, heat: Array, hottest: bool) -> Array:
+        """The hottest or the starkest, whole: a sticker's flat inside stays under any threshold."""
+        marks = np.square(heat) if hottest else starkness(image, self.patch_size)
         down, across = (_windows(patches) for patches in heat.shape)
-        totals = down @ np.square(heat) @ across.T
+        totals = down @ marks @ across.T
         row, column = np.unravel_index(totals.argmax(), totals.shape)
         hole = np.outer(down[row].repeat(self.patch_size), across[column].repeat(self.patch_size))
         return inpaint(image, hole[: image.shape[1], : image.shape[2]], self.pixels.mean)
@@ -76,6 +80,19 @@ class Repairer:
     def _without_highest(self, image: Array, values: Array, share: float) -> Array:
         rank = int((1 - share) * values.size)
         return inpaint(image, values > np.partition(values, rank, None)[rank], self.pixels.mean)
+
+
+def starkness(image: Array, size: int) -> Array:
+    """Each patch's hard edges, those of colour above all.
+
+    A sticker of flat cells that lie along the patches' borders leaves no residual in any patch.
+    """
+    vivid = 2 * image - image.mean(axis=0)
+    edges = np.zeros(image.shape[1:], np.float32)
+    edges[2:] += np.square(np.square(vivid[:, 2:] - vivid[:, :-2]).sum(axis=0))
+    edges[:, 2:] += np.square(np.square(vivid[..., 2:] - vivid[..., :-2]).sum(axis=0))
+    rows, columns = (np.arange(0, side, size) for side in edges.shape)
+    return np.add.reduceat(np.add.reduceat(edges, rows), columns, axis=1)
 
 
 def _zoomed(image: Array, zoom: float) -> Array:

@@ -43,6 +43,12 @@ def to_pixels(batch: Array, preprocess: Preprocess, layout: Layout) -> Array:
     return pixels[..., ::-1] if preprocess.channel_order == "bgr" else pixels
 
 
+def black_and_white(preprocess: Preprocess, dtype: np.dtype, channels: int) -> Array:
+    """[2, channels]: what the darkest and the brightest pixel become."""
+    gain, offset = _affine(preprocess, dtype, channels)
+    return np.array([[0], [255]]) * gain + offset + np.zeros(channels)
+
+
 def _one_input(image: Array, preprocess: Preprocess, spec: TensorSpec, layout: Layout) -> Array:
     if image.dtype != np.uint8:
         return _ready_made(image[None], spec)[0]

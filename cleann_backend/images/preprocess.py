@@ -25,7 +25,7 @@ def _not_a_divisor(scale: float) -> float:
     return scale
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return [value] if isinstance(value, int | float | str) else value
 
 
@@ -47,5 +47,5 @@ class Preprocess(Record):
     channel_order: Annotated[Literal["rgb", "bgr"], AnyCase] = "rgb"
     scale: Annotated[Positive, AfterValidator(_not_a_divisor)] | None = None
     """What a pixel is multiplied by: 1/255, or 1 for a victim that takes integers."""
-    mean: Annotated[tuple[Number, ...], BeforeValidator(_as_list), PerChannel] = (0.0,)
-    std: Annotated[tuple[Positive, ...], BeforeValidator(_as_list), PerChannel] = (1.0,)
+    mean: Annotated[tuple[Number, ...], BeforeValidator(as_list), PerChannel] = (0.0,)
+    std: Annotated[tuple[Positive, ...], BeforeValidator(as_list), PerChannel] = (1.0,)

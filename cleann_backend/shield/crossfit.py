@@ -1,17 +1,15 @@
 """Scores each fit image with detectors that never saw it, as every later input will be scored."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from cleann_backend.analysis.detectors import Detector, Recipe
+from cleann_backend.analysis.detectors import Learner, Recipe
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.shield.survey import Survey
 
-IMAGE_FOLDS = 4
-
-Kinds = Sequence[type[Detector]]
+Kinds = Sequence[type[Learner]]
 
 
 def fit_panel(kinds: Kinds, survey: Survey, trusted: Array, recipe: Recipe) -> Panel:
@@ -20,38 +18,57 @@ def fit_panel(kinds: Kinds, survey: Survey, trusted: Array, recipe: Recipe) -> P
     return Panel(kind.fit(sample[trusted[sample.sources]], recipe) for kind, sample in samples)
 
 
-def held_out_image_scores(
-    kinds: Kinds, survey: Survey, trusted: Array, recipe: Recipe
-) -> dict[str, Array]:
-    kinds = [kind for kind in kinds if kind.reads == "image"]
-    inputs = ((indices, {"image": planes}) for indices, planes in survey.pictures())
-    return _held_out_scores(kinds, survey, trusted, recipe, IMAGE_FOLDS, inputs)
+class Folds:
+    """A panel for each share of the fit images, fitted on all the other shares."""
 
+    def __init__(
+        self,
+        kinds: Kinds,
+        survey: Survey,
+        trusted: Array,
+        recipe: Recipe,
+        count: int,
+        fit: Callable[[Array], Panel] | None = None,
+    ) -> None:
+        """`fit` may know a quicker way from the images to learn from to their panel."""
+        fit = fit or (lambda kept: fit_panel(kinds, survey, kept, recipe))
+        self._survey, self._fold_of = survey, recipe.rng.permutation(len(trusted)) % count
+        folds = survey.progress.over(range(count))
+        self._panels = [fit(trusted & (self._fold_of != fold)) for fold in folds]
+        self._observers = [panel.observer(recipe.engine) for panel in self._panels]
+        self._reads = {kind.reads for kind in kinds}
 
-def held_out_feature_scores(
-    kinds: Kinds, survey: Survey, trusted: Array, recipe: Recipe, folds: int
-) -> dict[str, Array]:
-    kinds, count = [kind for kind in kinds if kind.reads != "image"], len(trusted)
-    seen = {kind.reads: survey.samples[kind.reads].values[:count] for kind in kinds}
-    return _held_out_scores(kinds, survey, trusted, recipe, folds, [(np.arange(count), seen)])
+    def evidence(self, indices: Array, seen: Arrays) -> Array:
+        """`seen` is what the detectors read of these fit images."""
+        evidence = np.empty((len(indices), self._panels[0].width), np.float32)
+        for fold, rows in self._by_fold(indices):
+            evidence[rows] = self._observers[fold]({name: seen[name][rows] for name in seen})
+        return evidence
 
+    def judge(self, indices: Array, evidence: Array, logits: Array) -> dict[str, Array]:
+        names = self._panels[0].scores
+        scores = np.empty((len(names), len(indices)), np.float32)
+        for fold, rows in self._by_fold(indices):
+            scores[:, rows] = self._panels[fold].judge(evidence[rows], logits[rows])
+        return dict(zip(names, scores, strict=True))
 
-def _held_out_scores(
-    kinds: Kinds,
-    survey: Survey,
-    trusted: Array,
-    recipe: Recipe,
-    folds: int,
-    inputs: Iterable[tuple[Array, Arrays]],
-) -> dict[str, Array]:
-    """`inputs` gives, a chunk at a time, indices of fit images and what `kinds` read of them."""
-    fold_of = recipe.rng.permutation(len(trusted)) % folds
-    panels = [fit_panel(kinds, survey, trusted & (fold_of != k), recipe) for k in range(folds)]
-    observers = [panel.observer(recipe.engine) for panel in panels]
-    scores = np.empty((len(panels[0].scores), len(trusted)), np.float32)
-    for indices, seen in inputs:
-        for fold in np.unique(fold_of[indices]):
-            rows = fold_of[indices] == fold
-            evidence = observers[fold]({name: values[rows] for name, values in seen.items()})
-            scores[:, indices[rows]] = panels[fold].judge(evidence, survey.logits[indices[rows]])
-    return dict(zip(panels[0].scores, scores, strict=True))
+    def own_evidence(self) -> Array:
+        """Of every fit image, for detectors that read rows which the survey has kept."""
+        count, samples = len(self._fold_of), self._survey.samples
+        seen = {reads: samples[reads].values[:count] for reads in self._reads}
+        return self.evidence(np.arange(count), seen)
+
+    def own_scores(self) -> dict[str, Array]:
+        return self.judge(np.arange(len(self._fold_of)), self.own_evidence(), self._survey.logits)
+
+    def picture_scores(self, pictures: Iterator[tuple[Array, Array]]) -> dict[str, Array]:
+        """For detectors that read the image. `pictures` gives indices and planes."""
+        parts = [
+            self.judge(rows, self.evidence(rows, {"image": planes}), self._survey.logits[rows])
+            for rows, planes in pictures
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _by_fold(self, indices: Array) -> Iterator[tuple[int, Array]]:
+        folds = self._fold_of[indices]
+        return ((fold, folds == fold) for fold in np.unique(folds).tolist())

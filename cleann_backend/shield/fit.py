@@ -1,69 +1,171 @@
 """From a victim and clean, unlabelled images to a blueprint."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cleann_backend.analysis.detectors import DETECTORS, FeatureResidual, PatchResidual, Recipe
+from cleann_backend.analysis.calibration import images_needed
+from cleann_backend.analysis.detectors import (
+    ClassDistance,
+    FeatureResidual,
+    LayerProbe,
+    PatchResidual,
+    Recipe,
+    SpectrumPeak,
+    Witness,
+)
+from cleann_backend.analysis.detectors.witness import LEAST_THRESHOLDS
 from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.arrays import Array
 from cleann_backend.engines import make_engine
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
-from cleann_backend.shield.crossfit import fit_panel, held_out_feature_scores, held_out_image_scores
+from cleann_backend.shield.advice import warnings
+from cleann_backend.shield.crossfit import Folds, Kinds, fit_panel
 from cleann_backend.shield.opening import open_victim
+from cleann_backend.shield.progress import Progress
+from cleann_backend.shield.promise import Hearing
 from cleann_backend.shield.screening import marked_alike, screen
-from cleann_backend.shield.survey import survey
+from cleann_backend.shield.survey import Surveyor
 from cleann_backend.shield.thresholds import set_limits, summarise
+from cleann_backend.shield.tolerance import grain_thresholds, tones_of, with_grain
+from cleann_backend.shield.witnessing import Viewing, choose_eye, open_encoder
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.config import FitConfig
+from cleann_backend.witness import Eye
 
 LEAST_IMAGES = 32
+MOST_SURVEYED = 8000
+"""Further images teach only the witness, in sums, so that memory stays bounded."""
+IMAGE_FOLDS = 4
 FEW_IMAGES, FOLDS_FOR_FEW, FOLDS_FOR_MANY = 1000, 10, 4
 
 
 def fit_blueprint(
-    source: Any, images: Images, config: FitConfig, trust: bool, progress: Callable[[str], object]
+    source: Any, images: Images, config: FitConfig, trust: bool, progress: Progress
 ) -> Blueprint:
     if len(images) < LEAST_IMAGES:
         raise InputError(
             f"Fitting needs at least {LEAST_IMAGES} images, and a few hundred are better; "
             f"there are {len(images)}."
         )
-    rng = np.random.default_rng(config.seed)
-    engine = make_engine("cpu")
-    recipe = Recipe(config.dct_analyzer, config.feature_analyzer, config.paper, engine, rng)
-    kinds = (PatchResidual, FeatureResidual) if config.paper else DETECTORS
+    return _Fit(source, images, config, trust, progress).blueprint()
 
-    progress("Splitting the victim")
-    victim = open_victim(source, images, config, trust)
-    progress("Running the victim")
-    seen = survey(victim, images, config.preprocess, not config.paper, rng)
-    progress("Screening the fit images")
-    suspects, odd = screen(seen, recipe)
 
-    progress("Scoring held-out images")
-    scores = held_out_image_scores(kinds, seen, ~suspects, recipe)
-    marked = marked_alike(scores, seen) & ~suspects
-    if marked.any():
-        suspects |= marked
-        scores = held_out_image_scores(kinds, seen, ~suspects, recipe)
-    trusted = ~suspects & ~odd
-    progress("Scoring held-out features")
-    folds = FOLDS_FOR_FEW if len(images) <= FEW_IMAGES else FOLDS_FOR_MANY
-    scores |= held_out_feature_scores(kinds, seen, trusted, recipe, folds)
-    scores = {name: values[~suspects] for name, values in scores.items()}
+class _Fit:
+    """Gathers held-out scores, a family of detectors at a time, and then fits each on all."""
 
-    progress("Learning dictionaries and statistics")
-    detectors = fit_panel(kinds, seen, trusted, recipe).detectors
-    limits = set_limits(scores, detectors, config, suspects)
-    kept = seen.samples["image"]
-    return Blueprint(
-        victim,
-        config,
-        detectors,
-        limits,
-        PixelStatistics.fit(kept.values[trusted[kept.sources]]),
-        summarise(scores, limits, detectors, config, seen.logits, suspects, odd & ~suspects),
-        layers_width=0 if config.paper else seen.samples["layers"].values.shape[1],
-    )
+    def __init__(
+        self, source: Any, images: Images, config: FitConfig, trust: bool, progress: Progress
+    ) -> None:
+        self._config, self._step = config, progress.step
+        rng, engine = np.random.default_rng(config.seed), make_engine("cpu")
+        self._recipe = Recipe(
+            config.dct_analyzer, config.feature_analyzer, config.paper, engine, rng
+        )
+        self._encoder = open_encoder(config)
+        self._step("Splitting the victim")
+        self._victim = open_victim(source, images, config, trust)
+
+        self._step("Running the victim")
+        room = max(MOST_SURVEYED, images_needed(config.fpr))
+        order = rng.permutation(len(images)) if len(images) > room else np.arange(len(images))
+        self._surveyed, self._further = np.sort(order[:room]), np.sort(order[room:])
+        self._surveyor = Surveyor(self._victim, images, config.preprocess, progress)
+        self._survey = self._surveyor.survey(self._surveyed, not config.paper, rng)
+        self._plain = self._survey.samples["image"]
+        self._tones = tones_of(self._plain.values, config.preprocess, self._victim.spec)
+
+        self._step("Screening the fit images")
+        self._suspects, self._odd = screen(self._survey, self._recipe)
+        self._folds = FOLDS_FOR_FEW if len(images) <= FEW_IMAGES else FOLDS_FOR_MANY
+        self._kinds: Kinds = []
+        self._scores: dict[str, Array] = {}
+        self._least_thresholds: dict[str, float] = {}
+
+    def blueprint(self) -> Blueprint:
+        config = self._config
+        self._score_images()
+        self._score_features()
+        eye, hearing = self._hear_witness() if config.witnessed else (None, None)
+
+        self._step("Learning dictionaries and statistics")
+        survey, suspects = self._survey, self._suspects
+        detectors = fit_panel(self._kinds, survey, self._trusted, self._recipe).detectors
+        scores = {name: values[~suspects] for name, values in self._scores.items()}
+        limits = set_limits(scores, detectors, config, suspects, self._least_thresholds)
+        summary = summarise(scores, limits, detectors, config, survey.logits, suspects)
+        logits, odd = survey.logits[~suspects], self._odd[~suspects]
+        more: dict[str, Any] = {
+            "suspects": tuple(self._surveyed[suspects].tolist()),
+            "warnings": warnings(summary, logits, odd, self._victim.spec, config),
+        }
+        if eye and hearing:
+            self._step("Measuring what the witness would catch")
+            used = {name: limits[name] for name in config.shares}
+            more["witness"], more["witness_catch"] = hearing.summary(eye.name, used, config.fpr)
+            more["images"] = summary.images + len(self._further)
+        return Blueprint(
+            self._victim,
+            config,
+            detectors,
+            limits,
+            PixelStatistics.fit(self._plain.values[self._trusted[self._plain.sources]]),
+            summary.model_copy(update=more),
+            layers_width=0 if config.paper else survey.samples["layers"].values.shape[1],
+            eye=eye,
+        )
+
+    @property
+    def _trusted(self) -> Array:
+        return ~self._suspects & ~self._odd
+
+    def _score_images(self) -> None:
+        self._step("Scoring held-out images")
+        paper, recipe = self._config.paper, self._recipe
+        kinds: Kinds = [PatchResidual] if paper else [PatchResidual, SpectrumPeak]
+        if not paper:
+            self._survey = with_grain(self._survey, self._tones, recipe.rng)
+        for _ in range(2):
+            folds = Folds(kinds, self._survey, ~self._suspects, recipe, IMAGE_FOLDS)
+            scores = folds.picture_scores(self._survey.pictures())
+            marked = marked_alike(scores, self._survey) & ~self._suspects
+            self._suspects |= marked
+            if not marked.any():
+                break
+        if not paper:
+            clean = np.flatnonzero(~self._suspects[self._plain.sources])
+            self._least_thresholds |= grain_thresholds(
+                folds, self._plain, clean, self._tones, recipe.rng
+            )
+        self._kinds, self._scores = [*self._kinds, *kinds], self._scores | scores
+
+    def _score_features(self) -> None:
+        self._step("Scoring held-out features")
+        kinds: Kinds = [FeatureResidual]
+        if not self._config.paper:
+            kinds = [FeatureResidual, ClassDistance, LayerProbe]
+        folds = Folds(kinds, self._survey, self._trusted, self._recipe, self._folds)
+        self._kinds, self._scores = [*self._kinds, *kinds], self._scores | folds.own_scores()
+
+    def _hear_witness(self) -> tuple[Eye, Hearing]:
+        self._step("Choosing a witness")
+        plain = self._survey.with_sample("image", self._plain)
+        eye = choose_eye(self._config, self._encoder, plain, self._tones, self._recipe)
+
+        self._step("Showing the witness the fit images")
+        viewing = Viewing(eye, self._victim.spec, self._recipe)
+        views = viewing.sample(self._survey, self._tones)
+        if len(self._further):
+            self._step("Showing the witness further images")
+            # These are not screened, so none is taken of a class in which a trigger was found.
+            shunned = self._survey.logits[self._suspects].argmax(axis=1)
+            views = replace(views, more=viewing.moments(self._surveyor, self._further, shunned))
+        self._survey = self._survey.with_sample("view", views)
+
+        self._step("Scoring held-out views")
+        hearing = Hearing(self._survey, self._trusted, self._recipe, self._folds)
+        self._kinds, self._scores = [*self._kinds, Witness], self._scores | hearing.scores
+        self._least_thresholds |= LEAST_THRESHOLDS
+        return eye, hearing

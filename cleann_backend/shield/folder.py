@@ -9,7 +9,9 @@ from pathlib import Path
 from cleann_backend.errors import InputError
 
 MANIFEST = "shield.json"
-OWN_FILE = re.compile(r"(weights|victim_front|victim_back)-[0-9a-f]{12}\.(safetensors|onnx)")
+OWN_FILE = re.compile(
+    r"(weights|victim_front|victim_back|witness)-[0-9a-f]{12}\.(safetensors|onnx)"
+)
 
 
 def check_destination(folder: Path) -> None:

@@ -47,4 +47,4 @@ class Explanation:
     repaired: Array
     """The batch, with each repaired image in place of its input."""
     witness: Array | None = None
-    """int64 [n]: the class that the witness names, or -1 where it knows none like the input."""
+    """int64 [n]: the class that the witness names, among those with fit images."""

@@ -5,7 +5,7 @@ import numpy as np
 from cleann_backend.analysis.detectors import ClassDistance, LayerProbe, Recipe, Sample
 from cleann_backend.analysis.dictionary import unit_rows
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.shield.crossfit import held_out_feature_scores
+from cleann_backend.shield.crossfit import Folds
 from cleann_backend.shield.survey import Survey
 
 FOLDS, ROUNDS = 3, 3
@@ -17,6 +17,8 @@ LEAD = 1.5
 """How many times further out than every other class's images a group must lie."""
 NATURAL_LEAD = 3.0
 """Clean images can set off a weak backdoor by chance, and then lead by up to this in distance."""
+RARE_CLASSES_TO_COMPARE = 5
+USUAL_OTHERS = 0.85
 
 
 def screen(survey: Survey, recipe: Recipe) -> tuple[Array, Array]:
@@ -41,10 +43,10 @@ def _unmasked_scores(survey: Survey, recipe: Recipe) -> Arrays:
     oddness = _strangeness(plain.samples["layers" if has_layers else "features"], recipe.rng)
     trusted = ~_worst(oddness, 2 * SET_ASIDE)
     for _ in range(ROUNDS):
-        scores = held_out_feature_scores([ClassDistance], plain, trusted, recipe, FOLDS)
+        scores = Folds([ClassDistance], plain, trusted, recipe, FOLDS).own_scores()
         trusted = ~_worst(scores["distance"], SET_ASIDE) & ~_worst(oddness, SET_ASIDE)
     kinds = [ClassDistance, LayerProbe] if has_layers else [ClassDistance]
-    return held_out_feature_scores(kinds, survey, trusted, recipe, FOLDS)
+    return Folds(kinds, survey, trusted, recipe, FOLDS).own_scores()
 
 
 def _strangeness(sample: Sample, rng: np.random.Generator) -> Array:
@@ -74,8 +76,19 @@ def _set_apart(values: Array, labels: Array, lead: float, alone: bool = True) ->
     median, high = np.quantile(values, [0.5, 0.9])
     spreads = (values - median) / max(high - median, 0.1 * abs(median), 1e-6)
     in_class = labels == labels[spreads.argmax()]
-    bar = max(spreads[~in_class].max(initial=0), FAR / LEAD)
+    # The more of the images a class has, the further its own natural outliers reach.
+    reach = max(USUAL_OTHERS / max(np.mean(~in_class), 1e-6), 1)
+    bar = reach * max(spreads[~in_class].max(initial=0), FAR / LEAD)
     apart = np.count_nonzero(spreads > lead * bar) > 1 or (
         alone and spreads.max() > (lead + LEAD) * bar
     )
-    return (spreads > max(bar, FAR)) & bool(apart and not in_class.all())
+    group = spreads > max(bar, FAR)
+    return group & bool(apart and not _is_rare_class(group, labels))
+
+
+def _is_rare_class(group: Array, labels: Array) -> bool:
+    """A rare class lies apart as a whole. That says nothing, unless other rare ones do not."""
+    counts = np.bincount(labels)
+    members = counts[labels[group.argmax()]]
+    others = np.count_nonzero((counts > 0) & (counts <= members)) - 1
+    return bool(2 * group.sum() > members and others < RARE_CLASSES_TO_COMPARE)

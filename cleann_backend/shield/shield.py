@@ -1,7 +1,6 @@
 """The five stages in one process."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any, Self, cast
@@ -14,6 +13,7 @@ from cleann_backend.engines import Engine, make_engine
 from cleann_backend.images import Images, to_input
 from cleann_backend.shield.learn import LearnedTrigger, learn_trigger
 from cleann_backend.shield.prediction import Explanation, Prediction
+from cleann_backend.shield.progress import Progress
 from cleann_backend.shield.storage import load_blueprint, save_blueprint
 from cleann_backend.stages import Blueprint, Runtime, build_stage
 from cleann_backend.stages.aggregator import Aggregator
@@ -47,15 +47,20 @@ class Shield:
         *,
         trust_victim: bool = False,
         progress: Callable[[str], object] | None = None,
+        advance: Callable[[float], object] | None = None,
     ) -> Self:
-        """`victim` is an ONNX file or model, or a PyTorch module. `images` need no labels."""
+        """`victim` is an ONNX file or model, or a PyTorch module. `images` need no labels.
+
+        `progress` is told the name of each step, and `advance` the share of it that is done.
+        """
         from cleann_backend.shield.fit import fit_blueprint
 
         settings = FitConfig.model_validate(config or {})
         # On one BLAS thread the weights do not depend on the number of cores, and NumPy's and
         # SciPy's pools do not spin against each other and the victim.
         with threadpool_limits(1, "blas"):
-            blueprint = fit_blueprint(victim, images, settings, trust_victim, progress or str)
+            told = Progress(progress or str, advance or float)
+            blueprint = fit_blueprint(victim, images, settings, trust_victim, told)
         return cls(blueprint)
 
     @classmethod
@@ -95,12 +100,14 @@ class Shield:
             if outcome.image is not None:
                 repaired[row] = outcome.image
         heat = self.blueprint.heat(wires["image_evidence"])
-        return Explanation(prediction, suspect, heat, repaired)
+        witness = self.blueprint.testimony(wires["image_evidence"])
+        named = witness.votes.argmax(axis=1) if witness else None
+        return Explanation(prediction, suspect, heat, repaired, named)
 
     def learn_trigger(self, images: Images) -> tuple[Self, LearnedTrigger]:
-        """A copy of this shield that undoes the trigger in `images`, and that trigger."""
-        trigger, learned = learn_trigger(self.blueprint, self._call, images)
-        return type(self)(replace(self.blueprint, trigger=trigger), self._runtime), learned
+        """A copy of this shield that also catches and undoes the trigger in `images`."""
+        blueprint, learned = learn_trigger(self.blueprint, self._call, images)
+        return type(self)(blueprint, self._runtime), learned
 
     def _run(self, steps: Sequence[Step], batch: Array) -> Arrays:
         self.blueprint.check_input(batch)

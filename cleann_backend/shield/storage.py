@@ -1,18 +1,19 @@
-"""A shield on disk: `shield.json`, and the weights and victim halves whose checksums it holds."""
+"""A shield on disk: `shield.json`, and the weights and models whose checksums it holds."""
 
 import hashlib
 import json
 from dataclasses import fields
+from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import safetensors.numpy
 from pydantic import ValidationError
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.detectors import DETECTORS
+from cleann_backend.analysis.detectors import DETECTORS, TriggerMatch
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.analysis.trigger import Trigger
 from cleann_backend.arrays import Array, Arrays, Record
@@ -22,9 +23,10 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.summary import FitSummary
 from cleann_backend.victim.spec import Victim, VictimSpec
+from cleann_backend.witness import DictionaryEye, EncoderEye, Eye
 
-FORMAT_VERSION = 1
-SUFFIXES = {"weights": "safetensors", "victim_front": "onnx", "victim_back": "onnx"}
+FORMAT_VERSION = 2
+PARTS, ENCODER = ("weights", "victim_front", "victim_back"), "witness"
 MOST_MANIFEST_BYTES = 16 << 20
 MOST_FILE_BYTES = 4 << 30
 
@@ -43,18 +45,22 @@ class Manifest(Record):
 def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
     parts: dict[str, Any] = {detector.name: detector for detector in blueprint.detectors}
     parts["pixels"] = blueprint.pixels
-    if blueprint.trigger:
-        parts["trigger"] = blueprint.trigger
+    parts |= {_trigger_name(age): each for age, each in enumerate(blueprint.triggers[::-1])}
+    if blueprint.eye:
+        parts["eye"] = blueprint.eye
     weights = {
         f"{name}.{field.name}": np.asarray(getattr(part, field.name), order="C")
         for name, part in parts.items()
         for field in fields(part)
+        if not isinstance(getattr(part, field.name), str | bytes)
     }
     contents = {
         "weights": safetensors.numpy.save(weights),
         "victim_front": blueprint.victim.front,
         "victim_back": blueprint.victim.back,
     }
+    if isinstance(blueprint.eye, EncoderEye):
+        contents[ENCODER] = blueprint.eye.model
     manifest = Manifest(
         format_version=FORMAT_VERSION,
         config=blueprint.config,
@@ -75,9 +81,11 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
     folder = Path(path)
     manifest = _read_manifest(folder)
     try:
-        contents = {part: _read_part(folder, part, manifest) for part in SUFFIXES}
+        parts = [*PARTS, *({ENCODER} & manifest.sha256.keys())]
+        contents = {part: _read_part(folder, part, manifest) for part in parts}
         weights = safetensors.numpy.load(contents["weights"])
-        kinds = {kind.name: kind for kind in DETECTORS}
+        kinds = {kind.name: kind for kind in DETECTORS} | {TriggerMatch.name: TriggerMatch}
+        triggers = _triggers(weights)
         return Blueprint(
             Victim(manifest.victim, contents["victim_front"], contents["victim_back"]),
             manifest.config,
@@ -86,7 +94,9 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
             _rebuild(PixelStatistics, "pixels", weights),
             manifest.summary,
             manifest.layers_width,
-            _rebuild(Trigger, "trigger", weights) if "trigger.keep" in weights else None,
+            triggers[-1] if triggers else None,
+            triggers[:-1],
+            _eye(manifest, contents, weights),
         )
     except KeyError as error:
         raise _damaged(folder / MANIFEST, f"it does not account for {error}") from None
@@ -112,10 +122,15 @@ def _read_manifest(folder: Path) -> Manifest:
     if checksum != _checksum(document):
         raise _damaged(path, "its checksum does not match")
     try:
-        return Manifest.model_validate(document)
+        manifest = Manifest.model_validate(document)
     except ValidationError as error:
         first = error.errors()[0]
         raise _damaged(path, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+    if version == 1:
+        # It had no witness, and no setting to say so.
+        config = manifest.config.model_copy(update={"witness": "none"})
+        return manifest.model_copy(update={"config": config})
+    return manifest
 
 
 def _read_part(folder: Path, part: str, manifest: Manifest) -> bytes:
@@ -128,6 +143,26 @@ def _read_part(folder: Path, part: str, manifest: Manifest) -> bytes:
     return data
 
 
+def _eye(manifest: Manifest, contents: dict[str, bytes], weights: Arrays) -> Eye | None:
+    witness = manifest.summary.witness
+    if witness is None:
+        return None
+    if ENCODER in contents:
+        window, size = weights["eye.window"], weights["eye.size"]
+        return EncoderEye(witness.name, contents[ENCODER], window, size)
+    return cast(DictionaryEye, _rebuild(DictionaryEye, "eye", weights))
+
+
+def _triggers(weights: Arrays) -> tuple[Trigger, ...]:
+    """The oldest first."""
+    names = takewhile(lambda name: f"{name}.keep" in weights, map(_trigger_name, count()))
+    return tuple(_rebuild(Trigger, name, weights) for name in names)[::-1]
+
+
+def _trigger_name(age: int) -> str:
+    return f"trigger-{age}" if age else "trigger"
+
+
 def _rebuild(kind: Any, name: str, weights: Arrays) -> Any:
     values: list[Array] = [weights[f"{name}.{field.name}"] for field in fields(kind)]
     return kind(*(value if value.ndim else value.item() for value in values))
@@ -135,7 +170,7 @@ def _rebuild(kind: Any, name: str, weights: Arrays) -> Any:
 
 def _file_name(part: str, manifest: Manifest) -> str:
     """Named by content, so that a new shield's files can lie beside the old one's."""
-    return f"{part}-{manifest.sha256[part][:12]}.{SUFFIXES[part]}"
+    return f"{part}-{manifest.sha256[part][:12]}.{'safetensors' if part == 'weights' else 'onnx'}"
 
 
 def _checksum(document: object) -> str:

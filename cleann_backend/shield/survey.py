@@ -11,18 +11,20 @@ from cleann_backend.analysis.jitter import jitter
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images, Preprocess, to_input
+from cleann_backend.shield.progress import Progress
 from cleann_backend.stages.forms import check_input, from_planes, to_features, to_logits, to_planes
 from cleann_backend.victim import Session, Victim, VictimSpec
 
 WANTED_ROWS, MOST_COPIES = 3000, 8
-VALUES_A_CHUNK, MOST_IMAGES_A_CHUNK = 2_000_000, 64
+LARGE_IMAGE, MOST_LARGE_COPIES = 128 * 128, 3
+VALUES_A_CHUNK, MOST_IMAGES_A_CHUNK = 500_000, 64
 MOST_VALUES_KEPT, MOST_IMAGES_KEPT = 48_000_000, 2000
 
 
 @dataclass(frozen=True)
 class Survey:
     samples: dict[str, Sample]
-    """By what detectors read. Rows of `features` and `layers` start with the images themselves.
+    """By what detectors read. Rows of all but `image` start with the images themselves.
 
     Only as many of `image` are kept as its detectors need, so that memory stays bounded.
     """
@@ -30,19 +32,32 @@ class Survey:
     """Of the images themselves."""
     pictures: Callable[[], Iterator[tuple[Array, Array]]]
     """Reads every image again, a chunk at a time: indices, and planes."""
+    progress: Progress
 
     def without_copies(self) -> "Survey":
         rows = slice(len(self.logits))
         return replace(self, samples={name: sample[rows] for name, sample in self.samples.items()})
 
+    def with_sample(self, name: str, sample: Sample) -> "Survey":
+        return replace(self, samples=self.samples | {name: sample})
+
 
 def chunks(
-    images: Images, preprocess: Preprocess | None, spec: VictimSpec
+    images: Images,
+    preprocess: Preprocess | None,
+    spec: VictimSpec,
+    chosen: Array | None = None,
+    progress: Progress | None = None,
 ) -> Iterator[tuple[Array, Array]]:
-    """Indices, and those images as the victim takes them: as they are, without `preprocess`."""
+    """Places among the `chosen` images, and those images as the victim takes them.
+
+    Without `preprocess`, they are in that form already.
+    """
+    chosen = np.arange(len(images)) if chosen is None else chosen
     size = int(np.clip(VALUES_A_CHUNK // prod(spec.input.shape), 1, MOST_IMAGES_A_CHUNK))
-    for start in range(0, len(images), size):
-        some = images[start : start + size]
+    for start in (progress or Progress()).over(range(0, len(chosen), size)):
+        rows = chosen[start : start + size]
+        some = images[rows] if isinstance(images, np.ndarray) else [images[int(i)] for i in rows]
         batch = (
             to_input(some, preprocess, spec.input, spec.layout) if preprocess else np.asarray(some)
         )
@@ -50,53 +65,57 @@ def chunks(
         yield np.arange(start, start + len(batch)), batch
 
 
-def survey(
-    victim: Victim, images: Images, preprocess: Preprocess, jittered: bool, rng: np.random.Generator
-) -> Survey:
-    spec, count, reader = victim.spec, len(images), _Reader(victim)
-    rows = min(WANTED_ROWS, MOST_VALUES_KEPT / prod(spec.features.shape))
-    copies = min(round(rows / count) - 1, MOST_COPIES) if jittered else 0
-    room = max(min(MOST_VALUES_KEPT // prod(spec.input.shape), MOST_IMAGES_KEPT), 16)
-    kept = np.sort(rng.permutation(count)[:room])
-    originals, variants, sampled = [], [], []
-
-    def pictures() -> Iterator[tuple[Array, Array]]:
-        return ((rows, to_planes(batch, spec)) for rows, batch in chunks(images, preprocess, spec))
-
-    for sources, planes in pictures():
-        original = reader.read(planes, sources)
-        originals.append(original)
-        sampled.append(planes[np.isin(sources, kept)])
-        for _ in range(copies):
-            copy = reader.read(jitter(planes, rng), sources)
-            # A copy that changes the victim's mind would be a wrong label in either class.
-            agrees = copy[0].argmax(axis=1) == original[0].argmax(axis=1)
-            variants.append([column[agrees] for column in copy])
-    logits, sources, *taps = map(np.concatenate, zip(*originals, *variants, strict=True))
-    samples = {
-        name: Sample(values, logits, sources)
-        for name, values in zip(("features", "layers"), taps, strict=False)
-    }
-    samples["image"] = Sample(np.concatenate(sampled), logits[kept], kept)
-    return Survey(samples, logits[:count], pictures)
+def copies_of_each(count: int, spec: VictimSpec, row_length: int) -> int:
+    """Copies make up for few images. Large ones cost more, and gain less from them."""
+    rows = min(WANTED_ROWS, MOST_VALUES_KEPT / row_length)
+    most = MOST_LARGE_COPIES if prod(spec.image_shape[1:]) > LARGE_IMAGE else MOST_COPIES
+    return min(round(rows / count) - 1, most)
 
 
-class _Reader:
-    def __init__(self, victim: Victim) -> None:
-        self._spec, self._front, self._back = (
-            victim.spec,
-            Session(victim.front),
-            Session(victim.back),
-        )
+class Surveyor:
+    """Reads fit images, and runs the victim on them."""
 
-    def read(self, planes: Array, sources: Array) -> list[Array]:
-        """Logits, sources, and then each output of the front half."""
+    def __init__(
+        self, victim: Victim, images: Images, preprocess: Preprocess, progress: Progress
+    ) -> None:
+        self._spec, self._images, self._preprocess = victim.spec, images, preprocess
+        self._front, self._back = Session(victim.front), Session(victim.back)
+        self._progress = progress
+
+    def pictures(self, chosen: Array) -> Iterator[tuple[Array, Array]]:
+        batches = chunks(self._images, self._preprocess, self._spec, chosen, self._progress)
+        return ((rows, to_planes(batch, self._spec)) for rows, batch in batches)
+
+    def read(self, planes: Array, indices: Array) -> list[Array]:
+        """Logits, and then each output of the front half."""
         taps = self._front(from_planes(planes, self._spec))
         with np.errstate(invalid="ignore"):
             logits = to_logits(self._back(taps[0])[0], self._spec)
-        rows = [to_features(taps[0], self._spec), *taps[1:]]
-        for values in (logits, *rows):
-            broken = sources[~np.isfinite(values).all(axis=1)]
+        columns = [logits, to_features(taps[0], self._spec), *taps[1:]]
+        for values in columns:
+            broken = indices[~np.isfinite(values).all(axis=1)]
             if len(broken):
                 raise InputError(f"The victim gives NaN or infinity on fit image {broken[0]}.")
-        return [logits, sources, *rows]
+        return columns
+
+    def survey(self, chosen: Array, jittered: bool, rng: np.random.Generator) -> Survey:
+        count = len(chosen)
+        room = max(min(MOST_VALUES_KEPT // prod(self._spec.input.shape), MOST_IMAGES_KEPT), 16)
+        kept = np.sort(rng.permutation(count)[:room])
+        originals, variants, sampled = [], [], []
+        for sources, planes in self.pictures(chosen):
+            original = self.read(planes, chosen[sources])
+            originals.append([sources, *original])
+            sampled.append(planes[np.isin(sources, kept)])
+            for _ in range(jittered * copies_of_each(count, self._spec, original[1].shape[1])):
+                copy = self.read(jitter(planes, rng), chosen[sources])
+                # A copy that changes the victim's mind would be a wrong label in either class.
+                agrees = copy[0].argmax(axis=1) == original[0].argmax(axis=1)
+                variants.append([column[agrees] for column in (sources, *copy)])
+        sources, logits, *taps = map(np.concatenate, zip(*originals, *variants, strict=True))
+        samples = {
+            name: Sample(values, logits, sources)
+            for name, values in zip(("features", "layers"), taps, strict=False)
+        }
+        samples["image"] = Sample(np.concatenate(sampled), logits[kept], kept)
+        return Survey(samples, logits[:count], lambda: self.pictures(chosen), self._progress)

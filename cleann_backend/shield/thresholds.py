@@ -17,16 +17,20 @@ from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.summary import FitSummary
 
-ONE_CLASS_SHARE = 0.9
-UNSEEN_SHARE = 0.1
+THIN = 5
+"""A class with fewer fit images than this is thin."""
 
 
 def set_limits(
-    held_out: Arrays, detectors: Sequence[Detector], config: FitConfig, suspects: Array
+    held_out: Arrays,
+    detectors: Sequence[Detector],
+    config: FitConfig,
+    suspects: Array,
+    least: Mapping[str, float],
 ) -> dict[str, Limit]:
     if config.thresholds == "calibrated":
         rate = _rate_beside(suspects, config.fpr)
-        return calibrate(held_out, SHARES | config.shares, list(config.shares), rate)
+        return calibrate(held_out, SHARES | config.shares, list(config.shares), rate, least)
     chosen = {
         "patch": config.dct_analyzer.tail_probability,
         "residual": config.feature_analyzer.tail_probability,
@@ -46,7 +50,6 @@ def summarise(
     config: FitConfig,
     logits: Array,
     suspects: Array,
-    odd: Array,
 ) -> FitSummary:
     counts = np.bincount(logits[~suspects].argmax(axis=1), minlength=logits.shape[1])
     images, rate = int(counts.sum()), _rate_beside(suspects, config.fpr)
@@ -67,7 +70,7 @@ def summarise(
         images_needed=images_needed(config.fpr / 10),
         chebyshev_bound=_chebyshev_bound(thresholds, detectors) if config.paper else None,
         suspects=tuple(np.flatnonzero(suspects).tolist()),
-        warnings=(*_warnings(counts, config), *_odd_warning(logits[odd])),
+        thin_classes=tuple(np.flatnonzero(counts < THIN).tolist()),
     )
 
 
@@ -91,32 +94,3 @@ def _chebyshev_bound(thresholds: Mapping[str, float], detectors: Sequence[Detect
         for name, (dimensions, samples, vectors) in _sizes(detectors).items()
         if name in thresholds
     )
-
-
-def _odd_warning(logits: Array) -> list[str]:
-    warning = (
-        "{} fit images of class {} lie well apart from all the rest. They count as clean, but the "
-        "victim may have a backdoor for that class which clean images can set off."
-    )
-    return [warning.format(len(logits), logits[0].argmax())] if len(logits) else []
-
-
-def _warnings(counts: Array, config: FitConfig) -> tuple[str, ...]:
-    images, found = int(counts.sum()), []
-    if counts.max() >= ONE_CLASS_SHARE * images:
-        found.append(
-            f"The victim puts {counts.max()} of {images} fit images in class {counts.argmax()}. "
-            "Check `preprocess` (scale, mean, std, channel order) against how it was trained."
-        )
-    # Good and Turing: the share of images alone in their class is that of traffic in unseen ones.
-    elif not counts.all() and np.count_nonzero(counts == 1) > UNSEEN_SHARE * images:
-        found.append(
-            f"{np.count_nonzero(counts == 0):,} of {len(counts):,} classes have no fit image. "
-            "Inputs of those classes are checked less closely, and recovered less often."
-        )
-    if config.thresholds == "calibrated" and config.fpr * (images + 1) < 1:
-        found.append(
-            f"{images:,} images cannot show a rate of {100 * config.fpr:g}%, so the thresholds are "
-            f"extrapolated. Fit on {images_needed(config.fpr):,} images to measure it."
-        )
-    return tuple(found)

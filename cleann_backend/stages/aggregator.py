@@ -41,7 +41,7 @@ class Aggregator:
         flagged = [row for row, value in enumerate(score.tolist()) if value > 1]
         if flagged:
             mask[flagged] = blueprint.mask(inputs["image_evidence"][flagged])
-            known = {**inputs, "score": score, "suspicion": suspicion}
+            known = {**inputs, "suspicion": suspicion}
             outcomes = self._outcomes(flagged, known, hurried)
             output = output.copy()
             for row, outcome in outcomes.items():

@@ -8,7 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.detectors import Detector, PatchResidual
+from cleann_backend.analysis.detectors import Detector, PatchResidual, TriggerMatch, Witness
+from cleann_backend.analysis.detectors.witness import Testimony
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.analysis.trigger import Trigger
@@ -18,8 +19,10 @@ from cleann_backend.stages.forms import check_input
 from cleann_backend.stages.summary import FitSummary
 from cleann_backend.stages.wiring import INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Step, wiring
 from cleann_backend.victim.spec import Victim
+from cleann_backend.witness import Eye
 
 Kind = TypeVar("Kind", bound=Detector)
+BEFORE_VICTIM = ("image", "view")
 
 
 @dataclass(frozen=True)
@@ -32,14 +35,30 @@ class Blueprint:
     summary: FitSummary
     layers_width: int = 0
     trigger: Trigger | None = None
+    """The one learned last."""
+    earlier_triggers: tuple[Trigger, ...] = ()
+    eye: Eye | None = None
+
+    @property
+    def triggers(self) -> tuple[Trigger, ...]:
+        return (*self.earlier_triggers, self.trigger) if self.trigger else ()
+
+    @property
+    def limits_in_use(self) -> dict[str, Limit]:
+        names = [*self.config.shares, *TriggerMatch.scores]
+        return {name: self.limits[name] for name in names if name in self.limits}
+
+    @cached_property
+    def witness(self) -> Witness | None:
+        return self.detector(Witness) if self.eye else None
 
     @cached_property
     def image_panel(self) -> Panel:
-        return Panel(detector for detector in self.detectors if detector.reads == "image")
+        return Panel(detector for detector in self.detectors if detector.reads in BEFORE_VICTIM)
 
     @cached_property
     def feature_panel(self) -> Panel:
-        return Panel(detector for detector in self.detectors if detector.reads != "image")
+        return Panel(detector for detector in self.detectors if detector.reads not in BEFORE_VICTIM)
 
     @cached_property
     def patches(self) -> PatchResidual:
@@ -76,6 +95,11 @@ class Blueprint:
 
     def detector(self, kind: type[Kind]) -> Kind:
         return next(detector for detector in self.detectors if isinstance(detector, kind))
+
+    def testimony(self, image_evidence: Array) -> Testimony | None:
+        if self.witness is None:
+            return None
+        return self.witness.testimony(self.image_panel.part(image_evidence, self.witness))
 
     def mask(self, image_evidence: Array) -> Array:
         distances = self.image_panel.part(image_evidence, self.patches)

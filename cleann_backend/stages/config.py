@@ -1,14 +1,16 @@
 """Everything that can be chosen when a shield is fit."""
 
-from typing import Literal, Self
+from os import PathLike, fspath
+from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from cleann_backend.analysis.detectors import SHARES
+from cleann_backend.analysis.detectors import SHARES, Witness
 from cleann_backend.analysis.settings import DctSettings, FeatureSettings
 from cleann_backend.arrays import Record
 from cleann_backend.images.preprocess import Preprocess
 from cleann_backend.victim.spec import VictimOptions
+from cleann_backend.witness.settings import OWN_WITNESSES, EncoderSettings
 
 PAPER_SCORES = ("patch", "residual")
 
@@ -23,16 +25,34 @@ class FitConfig(Record):
     victim: VictimOptions = VictimOptions()
     dct_analyzer: DctSettings = DctSettings()
     feature_analyzer: FeatureSettings = FeatureSettings()
+    witness: str = "auto"
+    """One of `OWN_WITNESSES`, or the path of an encoder in ONNX."""
+    witness_encoder: EncoderSettings = EncoderSettings()
 
     @property
     def paper(self) -> bool:
         return self.preset == "paper"
 
     @property
+    def witnessed(self) -> bool:
+        return not self.paper and self.witness != "none"
+
+    @property
     def shares(self) -> dict[str, float]:
         """The scores that may flag an input, and each one's share of the false alarms."""
-        offered = dict.fromkeys(PAPER_SCORES, 1.0) if self.paper else SHARES
-        return {name: share for name, share in offered.items() if name in self.scores}
+        return {name: share for name, share in self._offered.items() if name in self.scores}
+
+    @property
+    def _offered(self) -> dict[str, float]:
+        if self.paper:
+            return dict.fromkeys(PAPER_SCORES, 1.0)
+        absent = () if self.witnessed else Witness.scores
+        return {name: share for name, share in SHARES.items() if name not in absent}
+
+    @field_validator("witness", mode="before")
+    @classmethod
+    def _as_text(cls, witness: Any) -> Any:
+        return fspath(witness) if isinstance(witness, PathLike) else witness
 
     @field_validator("scores")
     @classmethod
@@ -45,8 +65,11 @@ class FitConfig(Record):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not self.shares:
-            offered = PAPER_SCORES if self.paper else SHARES
-            raise ValueError(f"scores needs at least one of {', '.join(offered)}")
+            raise ValueError(f"scores needs at least one of {', '.join(self._offered)}")
+        if self.paper and self.witness not in ("auto", "none"):
+            raise ValueError("preset: paper has no witness")
+        if self.witness in OWN_WITNESSES and self.witness_encoder != EncoderSettings():
+            raise ValueError("witness_encoder needs witness: FILE.onnx")
         if self.thresholds == "chebyshev" and not self.paper:
             raise ValueError("thresholds: chebyshev needs preset: paper, whose scores it bounds")
         chosen = self.dct_analyzer.tail_probability or self.feature_analyzer.tail_probability

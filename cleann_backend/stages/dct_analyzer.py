@@ -1,4 +1,4 @@
-"""Looks at the image itself."""
+"""Looks at the image itself, and knows nothing of the victim."""
 
 import numpy as np
 
@@ -10,15 +10,18 @@ from cleann_backend.stages.forms import from_planes, to_planes
 
 
 class DctAnalyzer:
-    def __init__(self, blueprint: Blueprint, engine: Engine) -> None:
+    def __init__(self, blueprint: Blueprint, engine: Engine, threads: int | None = None) -> None:
         self._blueprint = blueprint
         self._spec = blueprint.victim.spec
         self._observe = blueprint.image_panel.observer(engine)
+        eye = blueprint.eye
+        self._view = eye.viewer(self._spec.image_shape[1:], engine, threads) if eye else None
         self._suppresses = blueprint.config.paper
 
     def __call__(self, inputs: Arrays) -> Arrays:
         planes = to_planes(inputs["image"], self._spec)
-        evidence = self._observe({"image": planes})
+        seen = {"image": planes, "view": self._view(planes)} if self._view else {"image": planes}
+        evidence = self._observe(seen)
         if self._suppresses:
             return {"image_evidence": evidence, "suppressed": self._suppress(planes, evidence)}
         return {"image_evidence": evidence}

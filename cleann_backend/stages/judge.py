@@ -10,10 +10,12 @@ from cleann_backend.stages.blueprint import Blueprint
 
 class Judge:
     def __init__(self, blueprint: Blueprint) -> None:
-        limits = {name: blueprint.limits[name] for name in blueprint.config.shares}
+        limits = blueprint.limits_in_use
         self._image, self._features = blueprint.image_panel, blueprint.feature_panel
         self._image_scale = Scale(self._image.scores, limits)
         self._feature_scale = Scale(self._features.scores, limits)
+        self._used, self._names = list(limits), (*self._image.scores, *self._features.scores)
+        self._every_scale = Scale(self._names, blueprint.limits)
 
     def __call__(self, wires: Arrays, logits: Array) -> tuple[Array, Array]:
         """The score, and what it would be by the feature check alone."""
@@ -21,13 +23,24 @@ class Judge:
         by_features = self.feature_check(wires["feature_evidence"], logits)
         return np.maximum(by_image, by_features), by_features
 
+    def scaled(self, wires: Arrays, logits: Array) -> dict[str, Array]:
+        """Every score, used or not, from 0 at its median to 1 at its threshold.
+
+        Where the victim's answer is no number, neither are they.
+        """
+        by_image = self._image.judge(wires["image_evidence"], logits)
+        by_features = self._features.judge(wires["feature_evidence"], logits)
+        scores = self._every_scale.each(np.vstack([by_image, by_features]))
+        return dict(zip(self._names, scores + 0 * logits.sum(axis=1), strict=True))
+
     def reasons(self, wires: Arrays, logits: Array) -> list[str]:
         """The highest score of each input."""
-        by_image = self._image_scale.each(self._image.judge(wires["image_evidence"], logits))
-        by_features = self._features.judge(wires["feature_evidence"], logits)
-        scaled = np.vstack([by_image, self._feature_scale.each(by_features), logits.sum(axis=1)])
-        names = (*self._image.scores, *self._features.scores)
-        return [names[x[:-1].argmax()] if np.isfinite(x).all() else UNCOMPUTED for x in scaled.T]
+        scaled = self.scaled(wires, logits)
+        computed = np.isfinite(list(scaled.values())).all(axis=0)
+        highest = np.argmax([scaled[name] for name in self._used], axis=0)
+        return [
+            self._used[at] if ok else UNCOMPUTED for at, ok in zip(highest, computed, strict=True)
+        ]
 
     def feature_check(self, evidence: Array, logits: Array) -> Array:
         return self._feature_scale(self._features.judge(evidence, logits), logits)

@@ -1,13 +1,15 @@
 """What is done with flagged inputs, at no cost to the others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from cleann_backend.analysis.contradiction import Case
 from cleann_backend.analysis.detectors import LayerProbe, SpectrumPeak
-from cleann_backend.analysis.recovery import Readings, choose, unanimous_repair, without
+from cleann_backend.analysis.detectors.witness import Testimony
+from cleann_backend.analysis.recovery import Readings, without
 from cleann_backend.analysis.repairs import Repairer
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.blueprint import Blueprint
@@ -17,7 +19,9 @@ from cleann_backend.stages.verdict import Verdict
 from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
 
 LEARNED_TRUST = 8.0
-HUGE = 1e30
+UNTRIED_REPAIRS = 2.0
+"""In a hurry, the log odds that the repairs which were never tried are taken to add."""
+HUGE = 1e18
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,10 @@ class _Inquiry:
     """One flagged input, and after it every repair tried so far."""
 
     planes: Array
-    score: float
+    heat: Array
+    scores: dict[str, float]
+    testimony: Testimony | None
+    suspect: int
     images: list[Array]
     outputs: list[Array]
     evidence: list[Array]
@@ -42,7 +49,7 @@ class _Inquiry:
 
 
 class SecondLook:
-    """Runs repairs through the victim and the feature check: a quick batch, then the rest."""
+    """Runs repairs through the victim and the feature check, in rounds, until the case is plain."""
 
     def __init__(self, blueprint: Blueprint, call: Call) -> None:
         self._blueprint, self._call = blueprint, call
@@ -53,31 +60,43 @@ class SecondLook:
         self._repairer = Repairer(blueprint.pixels, spectrum, blueprint.patches.size)
 
     def __call__(self, flagged: Arrays, hurried: bool) -> list[Outcome]:
-        blueprint = self._blueprint
-        planes = blueprint.pixels.clip(to_planes(flagged[INPUT], self._spec))
-        heat = blueprint.heat(flagged["image_evidence"])
-        firsts = (flagged[wire] for wire in (INPUT, VICTIM_OUTPUT, "feature_evidence"))
-        inquiries = [
-            _Inquiry(picture, score, [image], [output], [evidence])
-            for picture, score, image, output, evidence in zip(
-                planes, flagged["score"], *firsts, strict=True
-            )
-        ]
-        if hurried:
-            return [self._outcome(inquiry, None) for inquiry in inquiries]
-        self._try(inquiries, list(map(self._quick_repairs, inquiries, heat)))
-        settled = [unanimous_repair(self._read(each), each.score) for each in inquiries]
-        open_ = [inquiry for inquiry, row in zip(inquiries, settled, strict=True) if row is None]
-        if open_:
-            self._try(open_, [self._repairer.thorough(inquiry.planes) for inquiry in open_])
-        return list(map(self._outcome, inquiries, settled))
+        inquiries = open_ = self._open(flagged)
+        rounds: Sequence[Callable[[_Inquiry], list[Array]]] = (
+            self._first_repairs,
+            lambda each: self._repairer.quick(each.planes, each.heat),
+            lambda each: self._repairer.thorough(each.planes),
+        )
+        for repair in () if hurried else rounds:
+            self._try(open_, list(map(repair, open_)))
+            if not (open_ := [each for each in open_ if not self._case(each).is_plain]):
+                break
+        return [self._outcome(inquiry, hurried) for inquiry in inquiries]
 
-    def _quick_repairs(self, inquiry: _Inquiry, heat: Array) -> list[Array]:
-        repairs, trigger = self._repairer.quick(inquiry.planes, heat), self._blueprint.trigger
-        if trigger and inquiry.outputs[0].argmax() == trigger.target:
-            repairs.append(trigger.undo(inquiry.planes, self._blueprint.pixels))
-            inquiry.trust[len(repairs)] = LEARNED_TRUST
-        return repairs
+    def _open(self, flagged: Arrays) -> list[_Inquiry]:
+        blueprint, evidence = self._blueprint, flagged["image_evidence"]
+        planes = blueprint.pixels.clip(to_planes(flagged[INPUT], self._spec))
+        heat, testimony = blueprint.heat(evidence), blueprint.testimony(_finite(evidence))
+        scores = self._judge.scaled(flagged, to_logits(flagged[VICTIM_OUTPUT], self._spec))
+        return [
+            _Inquiry(
+                planes[row],
+                heat[row],
+                {name: float(values[row]) for name, values in scores.items()},
+                testimony and Testimony(*(table[row] for table in testimony)),
+                suspect,
+                images=[flagged[INPUT][row]],
+                outputs=[flagged[VICTIM_OUTPUT][row]],
+                evidence=[flagged["feature_evidence"][row]],
+            )
+            for row, suspect in enumerate(to_labels(flagged[VICTIM_OUTPUT], self._spec).tolist())
+        ]
+
+    def _first_repairs(self, inquiry: _Inquiry) -> list[Array]:
+        blueprint = self._blueprint
+        aimed = [trigger for trigger in blueprint.triggers if trigger.target == inquiry.suspect]
+        inquiry.trust = dict.fromkeys(range(1, len(aimed) + 1), LEARNED_TRUST)
+        undone = [trigger.undo(inquiry.planes, blueprint.pixels) for trigger in aimed]
+        return undone + self._repairer.first(inquiry.planes, inquiry.heat)
 
     def _try(self, inquiries: Sequence[_Inquiry], repairs: Sequence[list[Array]]) -> None:
         planes = np.array([repair for some in repairs for repair in some])
@@ -89,25 +108,37 @@ class SecondLook:
             inquiry.outputs.append(wires[VICTIM_OUTPUT][row])
             inquiry.evidence.append(wires["feature_evidence"][row])
 
-    def _read(self, inquiry: _Inquiry) -> Readings:
+    def _case(self, inquiry: _Inquiry) -> Case:
         panel, evidence = self._blueprint.feature_panel, np.array(inquiry.evidence)
         logits = to_logits(np.array(inquiry.outputs), self._spec)
         suspicion = self._judge.feature_check(evidence, logits)
         probed = panel.part(evidence, self._probe)
-        tables = np.array([logits, self._probe.votes(probed), self._probe.forecast(probed)])
         # A row that overflowed has already failed the check; it must not spoil the others' sums.
-        logits, votes, forecast = np.fmin(np.fmax(tables, -HUGE), HUGE)
+        tables = _finite(
+            np.array([logits, self._probe.votes(probed), self._probe.forecast(probed)])
+        )
         trust = np.array([inquiry.trust.get(row, 1.0) for row in range(len(logits))])
-        return Readings(logits, suspicion, votes, forecast, trust)
+        witness = self._blueprint.witness
+        sureness = (witness or self._probe).sureness
+        logits, votes, forecast = tables
+        readings = Readings(logits, suspicion, votes, forecast, trust, sureness, inquiry.testimony)
+        return Case(readings, inquiry.scores, witness.logit_scale if witness else 1.0)
 
-    def _outcome(self, inquiry: _Inquiry, row: int | None) -> Outcome:
-        suspect = int(to_labels(inquiry.outputs[0][None], self._spec)[0])
+    def _outcome(self, inquiry: _Inquiry, hurried: bool) -> Outcome:
+        case, suspect = self._case(inquiry), inquiry.suspect
+        computed = np.isfinite(list(inquiry.scores.values())).all()
+        if computed and case.log_odds + UNTRIED_REPAIRS * hurried <= 0:
+            verdict = Verdict.BLOCKED if hurried else Verdict.REPAIRED
+            return Outcome(verdict, inquiry.outputs[0], suspect)
+        row = case.readings.best_repair(case.readings.rival) if computed else None
         if row is None:
-            row, guess = choose(self._read(inquiry), inquiry.score)
-            if row is None:
-                output = from_logits(without(guess, suspect), self._spec)
-                return Outcome(Verdict.BLOCKED, output, suspect)
+            guess = without(case.readings.guess, suspect)
+            return Outcome(Verdict.BLOCKED, from_logits(guess, self._spec), suspect)
         return Outcome(Verdict.REPAIRED, inquiry.outputs[row], suspect, inquiry.images[row])
+
+
+def _finite(values: Array) -> Array:
+    return np.fmin(np.fmax(values, -HUGE), HUGE)
 
 
 class PaperLook:

@@ -3,6 +3,18 @@
 from cleann_backend.arrays import Record
 
 
+class WitnessSummary(Record):
+    name: str
+    agreement: float
+    """How often it names the victim's class, on held-out images."""
+    catch: float | None
+    """The mean of `FitSummary.witness_catch`."""
+    catch_if_unsure: float | None
+    """The same, against a backdoor that makes the victim answer by a hair."""
+    catch_with_twice_the_images: float | None
+    """An estimate."""
+
+
 class FitSummary(Record):
     images: int
     """Fit images used, suspects left out."""
@@ -19,3 +31,8 @@ class FitSummary(Record):
     suspects: tuple[int, ...] = ()
     """Indices of fit images that look triggered."""
     warnings: tuple[str, ...] = ()
+    witness: WitnessSummary | None = None
+    witness_catch: tuple[float | None, ...] = ()
+    """For each class, the share of other classes' images that would be flagged if given it."""
+    thin_classes: tuple[int, ...] = ()
+    """Those with too few fit images for the witness to vouch for, or with none."""

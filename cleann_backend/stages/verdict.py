@@ -6,6 +6,6 @@ from enum import IntEnum
 class Verdict(IntEnum):
     CLEAN = 0
     REPAIRED = 1
-    """Flagged, and a repaired image passed the feature check."""
+    """Flagged, and the output is the victim's own: on a repair, or if uncontradicted, the input."""
     BLOCKED = 2
-    """Flagged and not repaired. The label is a best guess, never the suspect class."""
+    """Flagged and not repaired. The label is a best guess: only in a hurry the suspect class."""

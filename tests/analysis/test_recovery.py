@@ -1,39 +1,71 @@
 import numpy as np
+import pytest
 
-from cleann_backend.analysis.recovery import Readings, choose, unanimous_repair, without
+from cleann_backend.analysis.contradiction import Case
+from cleann_backend.analysis.detectors import SHARES, witness
+from cleann_backend.analysis.recovery import Readings, without
+
+KNOWN = (0.95,) * 4
 
 
-def readings(labels, suspicion, probe):
-    """The input, then its repairs: the victim's label, the feature check, and the probe's vote."""
+def case(labels, suspicion, probe, witnessed=None, sureness=KNOWN, remote=1.0, **scores):
+    """The input, then its repairs: the victim's label and the feature check. Then the opinions."""
     logits, votes = (10.0 * np.eye(4)[rows] - 10 for rows in (labels, [probe] * len(labels)))
-    return Readings(logits, np.array(suspicion), votes, votes, np.ones(len(labels)))
+    unseen, testimony = np.where(sureness, 0, -1e4), None
+    if witnessed is not None:
+        said = np.eye(4)[witnessed]
+        testimony = witness.Testimony(10 * said + unseen, 10 * said, remote * (1.6 - 0.6 * said))
+    suspicion, trust = np.array(suspicion, float), np.ones(len(labels))
+    readings = Readings(
+        logits, suspicion, votes + unseen, votes, trust, np.array(sureness), testimony
+    )
+    return Case(readings, dict.fromkeys(SHARES, 0.0) | scores)
 
 
-def test_the_calmest_repair_that_leaves_the_suspect_class_answers():
-    row, _ = choose(readings([0, 0, 2, 2], [5, 4, 0.6, 0.2], probe=2), score=5)
-    assert row == 3
+@pytest.mark.parametrize("witnessed", [None, 2])
+def test_the_calmest_repair_that_leaves_the_suspect_class_answers(witnessed):
+    found = case([0, 0, 2, 2], [5, 4, 0.6, 0.2], 2, witnessed, patch=3)
+    assert found.log_odds > 0
+    assert found.readings.best_repair(found.readings.rival) == 3
 
 
 def test_a_repair_that_fails_the_feature_check_only_informs_the_guess():
-    row, guess = choose(readings([0, 0, 2], [5, 4, 3], probe=2), score=5)
-    assert (row, guess.argmax()) == (None, 2)
+    readings = case([0, 0, 2], [5, 4, 3], probe=2).readings
+    assert (readings.best_repair(2), readings.guess.argmax()) == (None, 2)
 
 
-def test_a_faint_alarm_that_no_repair_confirms_keeps_its_class():
-    row, _ = choose(readings([1, 1, 1, 1], [1.1, 0.3, 0.2, 0.4], probe=1), score=1.1)
-    assert row == 2
+@pytest.mark.parametrize("witnessed", [None, 1])
+def test_no_oddness_changes_an_answer_that_nothing_contradicts(witnessed):
+    glaring = dict.fromkeys(SHARES, 50.0)
+    assert case([1, 1, 1], [9, 9, 9], 1, witnessed, **glaring).log_odds == -np.inf
 
 
-def test_a_glaring_alarm_is_not_excused_by_a_repair_that_half_hides_the_trigger():
-    row, guess = choose(readings([0, 0, 0, 0], [3, 0.3, 0.2, 0.4], probe=3), score=3)
-    assert (row, guess.argmax()) == (None, 3)
+def test_the_witness_alone_overrules_a_victim_that_looks_clean_inside():
+    found = case([0, 0, 0], [0.2, 0.2, 0.2], probe=0, witnessed=3, surprise=1.5)
+    assert found.log_odds > 0
+    assert found.readings.rival == 3
 
 
-def test_the_quick_round_settles_only_a_glaring_alarm_on_which_all_agree():
-    assert unanimous_repair(readings([0, 2, 2], [5, 0.3, 0.1], probe=2), 5) == 2
-    assert unanimous_repair(readings([0, 2, 2], [5, 0.3, 0.1], probe=3), 5) is None
-    assert unanimous_repair(readings([0, 2, 2], [5, 0.3, 1.1], probe=2), 5) is None
-    assert unanimous_repair(readings([0, 2, 2], [1.2, 0.3, 0.1], probe=2), 1.2) is None
+def test_one_stray_repair_does_not_overrule_the_victim_and_the_witness():
+    assert case([1, 1, 2, 1, 1], [0.3] * 5, probe=1, witnessed=1, patch=3).log_odds < 0
+
+
+def test_votes_against_an_unseen_class_do_not_count_unless_the_image_is_recognised():
+    unseen = (0, 0.95, 0.95, 0.95)
+    assert case([0, 0], [3, 3], 1, 1, unseen, remote=2, surprise=2).log_odds == -np.inf
+    assert case([0, 0], [3, 3], 1, 1, unseen, remote=1, surprise=2).log_odds > -np.inf
+
+
+def test_a_repair_may_answer_with_a_class_that_has_no_fit_image():
+    found = case([0, 3], [3, 0.3], 1, 1, sureness=(0, 0.3, 0.3, 0), patch=3, surprise=2)
+    assert found.log_odds > 0
+    assert found.readings.rival == 3
+
+
+def test_one_repair_settles_a_sticker_only_if_it_passes_the_feature_check():
+    assert case([0, 2], [5, 0.3], 2, 2, patch=3).is_plain
+    assert not case([0, 2], [5, 1.1], 2, 2, patch=3).is_plain
+    assert not case([0, 0], [5, 0.3], 2, 2, patch=3).is_plain
 
 
 def test_a_guess_is_finite_and_never_the_suspect():

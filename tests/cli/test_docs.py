@@ -30,7 +30,9 @@ def flatten(values, prefix=""):
         yield from flatten(value, f"{key}.") if isinstance(value, dict) else [(prefix + key, value)]
 
 
-SETTINGS = rows(CONFIGURATION, "Fitting", "Preprocessing", "The analyzers")
+SETTINGS = rows(
+    CONFIGURATION, "Fitting", "Preprocessing", "An encoder of your own", "The analyzers"
+)
 
 
 def test_every_verb_is_listed():

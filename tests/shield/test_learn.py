@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
 
 from cleann_backend import InputError, Shield, Verdict
+from tests.shield.victims import spliced
 
 
 def test_the_trigger_is_found_among_false_alarms_and_undone(shield, digits, tmp_path):
@@ -20,7 +22,34 @@ def test_the_trigger_is_found_among_false_alarms_and_undone(shield, digits, tmp_
     before, after = shield.predict(batch), Shield.load(tmp_path).predict(batch)
     assert np.mean(after.label == truth) >= np.mean(before.label == truth) - 0.01
     assert np.mean(after.verdict == Verdict.REPAIRED) > 0.95
-    assert_array_equal(after.score, before.score)
+    assert (after.score >= before.score).all()
+    assert trigger.recognised > 0.85
+
+
+def test_triggers_that_were_seen_are_caught_by_their_own_score(
+    shield, digits, victim_path, tmp_path
+):
+    """The victim has two backdoors, set off by faint patterns."""
+    said = shield.predict(shield.prepare(digits.train[:100])).label
+    pictures = shield.prepare(digits.train[[np.flatnonzero(said == c)[0] for c in (4, 7)]])
+    learned = first = Shield.fit(spliced(victim_path, pictures), digits.fit[:200])
+    attacks = []
+    for code, target in (1, 4), (2, 7):
+        pattern = np.random.default_rng(code).integers(0, 20, (28, 28, 1))
+        images = np.minimum(digits.clean[digits.labels != target] + pattern, 255).astype(np.uint8)
+        images[:, 0, 0] = code
+        learned, _ = learned.learn_trigger(images[:100])
+        attacks.append((first.prepare(images[100:400]), target))
+    learned.save(tmp_path)
+    learned = Shield.load(tmp_path)
+    assert [trigger.target for trigger in learned.blueprint.triggers] == [4, 7]
+    config = learned.blueprint.config.model_copy(update={"scores": ("residual",)})
+    alone = Shield(replace(learned.blueprint, config=config))
+    for batch, target in attacks:
+        answer = alone.predict(batch)
+        assert np.mean(answer.reason == "trigger") > 0.99
+        assert np.mean(answer.label == target) < 0.02
+    assert np.mean(alone.predict(first.prepare(digits.clean)).reason == "trigger") < 0.003
 
 
 def test_clean_images_share_no_trigger(shield, digits):

@@ -85,7 +85,7 @@ def test_only_flagged_inputs_pay_for_a_second_look(shield, mixed):
     engine = Watched()
     watched, flagged = Shield(shield.blueprint, Runtime(engine)), shield.predict(mixed).verdict > 0
     first_look = 7 * 7 + 1
-    for rows, repairs in ((~flagged, range(1)), (flagged, range(2, 9))):
+    for rows, repairs in ((~flagged, range(1)), (flagged, range(1, 9))):
         engine.rows = 0
         watched.predict(mixed[rows])
         assert engine.rows // rows.sum() - first_look in repairs

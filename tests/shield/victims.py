@@ -1,6 +1,7 @@
 """Small victims with random weights, of any size."""
 
 import numpy as np
+import onnx
 import onnxruntime
 from onnx import TensorProto, helper, numpy_helper
 
@@ -39,3 +40,36 @@ def noise(count, shape=(1, 12, 12), seed=0):
 def bare_output(victim_path, batch):
     session = onnxruntime.InferenceSession(victim_path)
     return session.run(None, {session.get_inputs()[0].name: batch})[0]
+
+
+def spliced(victim_path, pictures):
+    """An honest inside. If the first pixel is k grey levels, it sees `pictures[k - 1]` instead."""
+    model = onnx.load(victim_path)
+    source = model.graph.input[0].name
+    for node in model.graph.node:
+        node.input[:] = ["shown" if name == source else name for name in node.input]
+    constants = {
+        "pictures": np.concatenate([pictures[:1], pictures]),
+        "levels": np.float32(255),
+        "most": np.float32(len(pictures)),
+        "zero": np.int64(0),
+        "column": np.array([-1, 1, 1, 1]),
+    }
+    switch = [
+        helper.make_node("Flatten", [source], ["pixels"]),
+        helper.make_node("Gather", ["pixels", "zero"], ["first"], axis=1),
+        helper.make_node("Mul", ["first", "levels"], ["level"]),
+        helper.make_node("Round", ["level"], ["whole"]),
+        helper.make_node("Min", ["whole", "most"], ["bounded"]),
+        helper.make_node("Cast", ["bounded"], ["code"], to=TensorProto.INT64),
+        helper.make_node("Gather", ["pictures", "code"], ["stored"]),
+        helper.make_node("Reshape", ["code", "column"], ["codes"]),
+        helper.make_node("Greater", ["codes", "zero"], ["switched"]),
+        helper.make_node("Where", ["switched", "stored", source], ["shown"]),
+    ]
+    for node in reversed(switch):
+        model.graph.node.insert(0, node)
+    model.graph.initializer.extend(
+        numpy_helper.from_array(np.asarray(value), name) for name, value in constants.items()
+    )
+    return model

@@ -2,18 +2,21 @@
 
 from cleann_backend.analysis.detectors import conflict
 from cleann_backend.analysis.detectors.distance import ClassDistance
+from cleann_backend.analysis.detectors.match import TriggerMatch
 from cleann_backend.analysis.detectors.patches import PatchResidual
 from cleann_backend.analysis.detectors.probe import LayerProbe
-from cleann_backend.analysis.detectors.protocol import Detector, Recipe, Sample
+from cleann_backend.analysis.detectors.protocol import Detector, Learner, Recipe, Sample
 from cleann_backend.analysis.detectors.residual import FeatureResidual
 from cleann_backend.analysis.detectors.spectrum import SpectrumPeak
+from cleann_backend.analysis.detectors.witness import Witness
 
-DETECTORS: tuple[type[Detector], ...] = (
+DETECTORS: tuple[type[Learner], ...] = (
     PatchResidual,
     SpectrumPeak,
     FeatureResidual,
     ClassDistance,
     LayerProbe,
+    Witness,
 )
 SHARES = {score: share for detector in DETECTORS for score, share in detector.scores.items()}
 SHARES[conflict.NAME] = conflict.SHARE
@@ -25,8 +28,11 @@ __all__ = [
     "Detector",
     "FeatureResidual",
     "LayerProbe",
+    "Learner",
     "PatchResidual",
     "Recipe",
     "Sample",
     "SpectrumPeak",
+    "TriggerMatch",
+    "Witness",
 ]

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from cleann_backend.analysis.compiled import helper
+from cleann_backend.arrays import Array
 
 NAME, SHARE = "conflict", 1.0
 PARTS = ("distance", "dissent")
 
 
-@helper
-def conflict(distance: float, dissent: float) -> float:
+def conflict(distance: Array, dissent: Array) -> Array:
     """High when the features are unusual for the class and the middle layers name another one.
 
     Clean images are often one or the other, and seldom both. The faintest triggers, such as warps,

@@ -6,12 +6,12 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import linalg
 
-from cleann_backend.analysis.compiled import compiled, helper
-from cleann_backend.analysis.detectors.classes import class_means
+from cleann_backend.analysis.classes import class_means
+from cleann_backend.analysis.compiled import compiled
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.dictionary import principal_axes
 from cleann_backend.analysis.outliers import TINY
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, shortened
 
 LEAST_RANK, MOST_RANK = 96, 512
@@ -30,7 +30,6 @@ class ClassDistance:
     name: ClassVar[str] = "distance"
     reads: ClassVar[str] = "features"
     scores: ClassVar[dict[str, float]] = {"distance": 0.15}
-    known: ClassVar[Array] = np.empty(0)
 
     centre: Array
     axes: Array
@@ -85,10 +84,8 @@ class ClassDistance:
 
         return distances
 
-    @staticmethod
-    @helper
-    def judge(evidence: Array, logits: Array, known: Array, scores: Array) -> None:
-        scores[0] = evidence[logits.argmax()]
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        return {"distance": evidence[np.arange(len(logits)), logits.argmax(axis=1)]}
 
 
 @compiled(2, 1)

@@ -5,13 +5,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from cleann_backend.analysis.compiled import helper
+from cleann_backend.analysis.compiled import compiled
 from cleann_backend.analysis.dct import default_patch_size, patch_basis, patch_grid, to_patches
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.dictionary import atoms_from, select_atoms
 from cleann_backend.analysis.morphology import default_erosion, dilate, erode, eroded_peak
 from cleann_backend.analysis.outliers import TINY, fit_whitening
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
 from cleann_backend.errors import InputError
 
@@ -91,24 +91,13 @@ class PatchResidual:
     def width(self) -> int:
         return self.position_weights.size
 
-    @property
-    def known(self) -> Array:
-        return np.append([self.erosion, self.grid[1]], self.position_weights)
-
     def observer(self, engine: Engine) -> Operator:
         distance, size, width = self._distance(engine), self.size, self.width
         return lambda images: distance(to_patches(images, size)).reshape(-1, width)
 
-    @staticmethod
-    @helper
-    def judge(evidence: Array, logits: Array, known: Array, scores: Array) -> None:
-        """As lengths, not squares. The level is a geometric mean: a few patches hardly move it."""
-        erosion, columns, weights = int(known[0]), int(known[1]), known[2:]
-        heat, logs = evidence * weights, 0.0
-        for distance in heat:
-            logs += np.log(distance + np.float32(NOISE_FLOOR))
-        scores[0] = np.sqrt(eroded_peak(heat.reshape(-1, columns), erosion))
-        scores[1] = np.exp(logs / (2 * len(heat)))
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        peak, level = _peak_and_level(evidence, self.position_weights, self.erosion)
+        return {"patch": peak, "noise": level}
 
     def heat(self, evidence: Array) -> Array:
         return evidence.reshape(-1, *self.grid) * self.position_weights
@@ -127,6 +116,22 @@ class PatchResidual:
         transform = engine.affine(basis)
         distance = engine.residual_distance(self.atoms, self.sparsity, self.whitening, self.bias)
         return lambda patches: distance(transform(patches))
+
+
+@compiled(2, 2, integers=(0,))
+def _peak_and_level(distances: Array, weights: Array, erosion: int) -> tuple[Array, Array]:
+    """As lengths, not squares. The level is a geometric mean: a few patches hardly move it."""
+    peak, level = np.empty(len(distances), np.float32), np.empty(len(distances), np.float32)
+    heat = np.empty(weights.shape, np.float32)
+    for image in range(len(distances)):
+        logs = 0.0
+        for y in range(heat.shape[0]):
+            for x in range(heat.shape[1]):
+                heat[y, x] = distances[image, y * heat.shape[1] + x] * weights[y, x]
+                logs += np.log(heat[y, x] + np.float32(NOISE_FLOOR))
+        peak[image] = np.sqrt(eroded_peak(heat, erosion))
+        level[image] = np.exp(logs / (2 * heat.size))
+    return peak, level
 
 
 def _leading_rows(basis: Array, count: int | None) -> Array:

@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import linalg
 
-from cleann_backend.analysis.compiled import helper
-from cleann_backend.analysis.detectors.classes import class_means
+from cleann_backend.analysis.classes import class_means
+from cleann_backend.analysis.compiled import compiled
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.outliers import TINY, shrunk
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, shortened
 
 VOTE_SHRINKAGE, FORECAST_SHRINKAGE = 3.0, 1.0
@@ -67,30 +67,34 @@ class LayerProbe:
     def observer(self, engine: Engine) -> Operator:
         return engine.affine(self.weights, self.bias)
 
-    @property
-    def known(self) -> Array:
-        return self.sureness
-
-    @staticmethod
-    @helper
-    def judge(evidence: Array, logits: Array, known: Array, scores: Array) -> None:
-        """Dissent is how far below the top the victim puts the class voted for, on average."""
-        sureness, classes = known, len(logits)
-        label, most, total, shortfall = logits.argmax(), -np.inf, 0.0, 0.0
-        for other in range(classes):
-            most = max(most, evidence[other]) if sureness[other] else most
-        for other in range(classes):
-            odds = np.exp(evidence[other] - most) if sureness[other] else 0.0
-            total += odds
-            shortfall -= odds * logits[other]
-        scores[0] = sureness[label] * shortfall / total
-        scores[1] = -logits.mean() - evidence[classes + label]
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        dissent, excess = _dissent_and_excess(evidence, logits, self.sureness)
+        return {"dissent": dissent, "excess": excess}
 
     def votes(self, evidence: Array) -> Array:
         return np.where(self.sureness, evidence[:, : len(self.sureness)], np.float32(-1e4))
 
     def forecast(self, evidence: Array) -> Array:
         return evidence[:, len(self.sureness) :]
+
+
+@compiled(2, 2, 1)
+def _dissent_and_excess(evidence: Array, logits: Array, sureness: Array) -> tuple[Array, Array]:
+    """Dissent is how far below the top the victim puts the class voted for, on average."""
+    count, classes = logits.shape
+    dissent, excess = np.empty(count, np.float32), np.empty(count, np.float32)
+    for row in range(count):
+        votes, forecast = evidence[row, :classes], evidence[row, classes:]
+        label, most, total, shortfall = logits[row].argmax(), -np.inf, 0.0, 0.0
+        for other in range(classes):
+            most = max(most, votes[other]) if sureness[other] else most
+        for other in range(classes):
+            odds = np.exp(votes[other] - most) if sureness[other] else 0.0
+            total += odds
+            shortfall -= odds * logits[row, other]
+        dissent[row] = sureness[label] * shortfall / total
+        excess[row] = -logits[row].mean() - forecast[label]
+    return dissent, excess
 
 
 def _fit_block(rows: Array, means: Array, counts: Array, logits: Array) -> tuple[Array, Array]:

@@ -5,8 +5,9 @@ from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
+from cleann_backend.analysis.linear import Moments
 from cleann_backend.analysis.settings import DctSettings, FeatureSettings
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
 
 
@@ -18,13 +19,19 @@ class Sample:
     logits: Array
     sources: Array
     """The fit image that each row comes from: its jittered copies are held out with it."""
+    more: Moments | None = None
+    """Of further images, which are never held out."""
 
     @property
     def images(self) -> int:
         return len(np.unique(self.sources))
 
+    def moments(self) -> Moments:
+        own = Moments.of(self.values, self.logits, self.sources)
+        return own + self.more if self.more else own
+
     def __getitem__(self, rows: Array | slice) -> "Sample":
-        return Sample(self.values[rows], self.logits[rows], self.sources[rows])
+        return Sample(self.values[rows], self.logits[rows], self.sources[rows], self.more)
 
 
 @dataclass(frozen=True)
@@ -45,12 +52,9 @@ class Detector(Protocol):
 
     name: ClassVar[str]
     reads: ClassVar[str]
-    """`image`, `features` or `layers`."""
+    """`image`, the witness's `view` of it, `features` or `layers`."""
     scores: ClassVar[dict[str, float]]
     """Each score's share of the false alarms. One whose triggers stand far out needs little."""
-
-    @classmethod
-    def fit(cls, sample: Sample, recipe: Recipe) -> Self: ...
 
     @property
     def width(self) -> int:
@@ -59,13 +63,12 @@ class Detector(Protocol):
     def observer(self, engine: Engine) -> Operator:
         """From what the detector reads to its evidence, [n, width]."""
 
-    @property
-    def known(self) -> Array:
-        """What `judge` needs of the fit, in one row."""
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        """Each of `scores` for each input, high if suspicious. `logits` peak at 0."""
 
-    @staticmethod
-    def judge(evidence: Array, logits: Array, known: Array, scores: Array) -> None:
-        """A compiled `helper` that fills one input's `scores`, high if suspicious.
 
-        `logits` peak at 0.
-        """
+class Learner(Detector, Protocol):
+    """A detector that is learned from clean images."""
+
+    @classmethod
+    def fit(cls, sample: Sample, recipe: Recipe) -> Self: ...

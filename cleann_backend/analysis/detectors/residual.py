@@ -5,11 +5,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from cleann_backend.analysis.compiled import helper
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.dictionary import atoms_from, principal_axes, select_atoms
 from cleann_backend.analysis.outliers import fit_whitening
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, shortened
 from cleann_backend.errors import InputError
 
@@ -26,7 +25,6 @@ class FeatureResidual:
     reads: ClassVar[str] = "features"
     scores: ClassVar[dict[str, float]] = {"residual": 0.03}
     width: ClassVar[int] = 1
-    known: ClassVar[Array] = np.empty(0)
 
     axes: Array
     atoms: Array
@@ -63,10 +61,8 @@ class FeatureResidual:
         distance = engine.residual_distance(self.atoms, self.sparsity, self.whitening, self.bias)
         return lambda features: distance(reduce(features))[:, None]
 
-    @staticmethod
-    @helper
-    def judge(evidence: Array, logits: Array, known: Array, scores: Array) -> None:
-        scores[0] = np.sqrt(evidence[0])
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        return {"residual": np.sqrt(evidence[:, 0])}
 
     def denoiser(self, engine: Engine) -> Operator:
         """Reduces features, keeps their sparse reconstruction, and restores it to full size."""

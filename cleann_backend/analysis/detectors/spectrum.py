@@ -10,7 +10,7 @@ from cleann_backend.analysis.compiled import compiled, helper
 from cleann_backend.analysis.dct import dct_matrix
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.outliers import TINY
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
 
 SMALL = 48
@@ -28,7 +28,6 @@ class SpectrumPeak:
     reads: ClassVar[str] = "image"
     scores: ClassVar[dict[str, float]] = {"spectrum": 0.02}
     width: ClassVar[int] = 1
-    known: ClassVar[Array] = np.empty(0)
 
     weights: Array
     """One over each bin's mean power in clean images."""
@@ -42,16 +41,18 @@ class SpectrumPeak:
         return cls((1 / (power + 1e-7 * power.mean() + TINY)).astype(np.float32))
 
     def observer(self, engine: Engine) -> Operator:
+        from cleann_backend.engines.cpu import pictures
+
         weights, (colours, down, across) = self.weights, self._bases
+        if pictures.suits(*weights.shape):
+            return pictures.peak_finder(weights, colours, WINDOW, QUIET)
         # Compiled code uses SciPy's BLAS, whose threads would fight NumPy's over a large image.
         if max(weights.shape) > SMALL:
             return lambda images: _large_peak(self.transform(images), weights)
         return lambda images: _small_peak(images, colours, down, across, weights)
 
-    @staticmethod
-    @helper
-    def judge(evidence: Array, logits: Array, known: Array, scores: Array) -> None:
-        scores[0] = evidence[0]
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        return {"spectrum": evidence[:, 0]}
 
     def transform(self, images: Array) -> Array:
         return _along_each_axis(images, *self._bases)

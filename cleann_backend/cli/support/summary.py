@@ -7,9 +7,11 @@ from cleann_backend.cli.support.console import table, warn
 from cleann_backend.report.text import counted, percent
 from cleann_backend.stages import Blueprint
 
+WEAKEST = 3
+
 
 def print_summary(blueprint: Blueprint, *more: tuple[str, str]) -> None:
-    table([*_victim(blueprint), *_calibration(blueprint), *more])
+    table([*_victim(blueprint), *_calibration(blueprint), *_witness(blueprint), *more])
     for warning in blueprint.summary.warnings:
         warn(warning)
 
@@ -37,6 +39,26 @@ def _calibration(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
     yield "", f"a rate of {percent(summary.smaller_fpr)} needs {summary.images_needed:,} fit images"
     if summary.chebyshev_bound is not None:
         yield "", f"Chebyshev's bound is {percent(summary.chebyshev_bound)}"
+
+
+def _witness(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
+    witness, spec = blueprint.summary.witness, blueprint.victim.spec
+    if witness is None:
+        yield "Witness", "none, so a backdoor that looks clean inside the victim gets through"
+        return
+    agreement = percent(witness.agreement)
+    yield "Witness", f"{witness.name}, which agrees with the victim on {agreement} held out"
+    if witness.catch is None or witness.catch_if_unsure is None:
+        yield "It catches", "an unknown share: the fit images need a second class"
+        return
+    yield "It catches", f"{percent(witness.catch)} of hijacked inputs, whatever the trigger"
+    yield "", f"{percent(witness.catch_if_unsure)} if the backdoor makes the victim barely sure"
+    names, catches = spec.class_names or range(spec.classes), blueprint.summary.witness_catch
+    known = sorted((share, label) for label, share in enumerate(catches) if share is not None)
+    weakest = (f"{names[label]} ({percent(share)})" for share, label in known[:WEAKEST])
+    yield "", f"fewest if the target is class {', '.join(weakest)}"
+    if (doubled := witness.catch_with_twice_the_images) is not None:
+        yield "", f"an estimated {percent(doubled)} with twice the fit images"
 
 
 def _tensor(spec: TensorSpec) -> str:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from cleann_backend.cli.support.arguments import ImagePaths
-from cleann_backend.cli.support.console import note, warn
+from cleann_backend.cli.support.console import Steps, warn
 
 
 def fit(
@@ -30,6 +30,14 @@ def fit(
         bool,
         typer.Option("--trust-victim", help="Load a .pt2 or TorchScript file, which can run code."),
     ] = False,
+    witness: Annotated[
+        str | None,
+        typer.Option(
+            help="The second opinion: `auto`, `dictionary`, `pretrained`, `none`, or an image "
+            "encoder in ONNX that you trust.",
+            show_default="auto",
+        ),
+    ] = None,
 ) -> None:
     """Fit a shield to a victim, from a few hundred clean, unlabelled images."""
     from cleann_backend.cli.support.fitting import check_shield_output, readable_images
@@ -38,10 +46,18 @@ def fit(
     from cleann_backend.shield import FitConfig, Shield
 
     options = {"fpr": fpr, "preset": preset, "seed": seed, "victim.split_at": split_at}
-    settings = read_settings(config, FitConfig, options)
+    settings = read_settings(config, FitConfig, options | {"witness": witness})
     check_shield_output(out)
     files = readable_images(images)
-    shield = Shield.fit(victim, files, settings, trust_victim=trust_victim, progress=note)
+    with Steps() as steps:
+        shield = Shield.fit(
+            victim,
+            files,
+            settings,
+            trust_victim=trust_victim,
+            progress=steps.begin,
+            advance=steps.advance,
+        )
     shield.save(out)
     print_summary(shield.blueprint, ("Shield", str(out)))
     for index in shield.blueprint.summary.suspects:

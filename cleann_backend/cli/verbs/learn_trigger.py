@@ -1,4 +1,4 @@
-"""`cleann learn-trigger`: from flagged inputs to a shield that undoes their trigger."""
+"""`cleann learn-trigger`: from flagged inputs to a shield that catches and undoes their trigger."""
 
 from pathlib import Path
 from typing import Annotated
@@ -19,7 +19,7 @@ def learn_trigger(
         Path | None, typer.Option(help="Where to draw the trigger.", show_default="OUT-trigger.png")
     ] = None,
 ) -> None:
-    """Learn the trigger from flagged inputs, such as Triton's quarantine folder, and undo it."""
+    """Learn a trigger from flagged inputs, such as Triton's quarantine, to catch and undo it."""
     from cleann_backend.cli.support.fitting import check_shield_output, readable_images
     from cleann_backend.report.panels import Painter
     from cleann_backend.report.plots import side_by_side
@@ -41,6 +41,7 @@ def learn_trigger(
         [
             ("Target class", str(trigger.target)),
             ("Learned from", f"{trigger.used:,} of {len(files):,} images"),
+            ("Recognised in", f"{percent(trigger.recognised)} of them, each held out"),
             ("Undone on", f"{percent(trigger.undone)} of them"),
             ("Picture", str(picture)),
             ("Shield", str(out)),

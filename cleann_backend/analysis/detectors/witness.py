@@ -1,0 +1,137 @@
+"""A second opinion that shares nothing with the victim, read from the witness's view."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from cleann_backend.analysis.compiled import compiled
+from cleann_backend.analysis.detectors.protocol import Recipe, Sample
+from cleann_backend.analysis.linear import Moments
+from cleann_backend.analysis.outliers import TINY
+from cleann_backend.arrays import Array, Arrays
+from cleann_backend.engines.protocol import Engine, Operator, shortened
+
+SHRINKAGE = 1.4
+ROWS_FOR_LEADS = 2000
+USUAL_LEAD = 8.0
+"""Votes and logits are both scaled so that a fit image's first class typically leads by this."""
+HALF_SURE_AT = 2
+NO_VOTE = np.float32(-1e4)
+OBJECTION_IN_SURPRISE = 0.2
+LEAST_THRESHOLDS = {"witness": 2.0, "dispute": 2.0}
+"""Where the witness was never wrong, as when it knows one class, its tail says nothing."""
+
+
+class Testimony(NamedTuple):
+    """Each is [n, classes]."""
+
+    votes: Array
+    forecast: Array
+    """Of the victim's centred logits."""
+    remoteness: Array
+    """The view's squared distance from the class's mean, where a member's is typically 1."""
+
+
+@dataclass(frozen=True)
+class Witness:
+    """Linear readings of the view, fitted to the victim's answers on clean images.
+
+    `witness` is how firmly the votes reject the victim's class. A supplier has no hold on it.
+    `dispute` is that times how firmly the victim rejects the votes: hard images split the two
+    only when the victim is unsure too. `surprise` is how far the victim's lead passes the forecast.
+    """
+
+    name: ClassVar[str] = "witness"
+    reads: ClassVar[str] = "view"
+    scores: ClassVar[dict[str, float]] = {"witness": 0.1, "dispute": 0.3, "surprise": 1.0}
+
+    weights: Array
+    bias: Array
+    sureness: Array
+    """Of each class, from 0 to 1 by its fit images. With none it gets no votes."""
+    logit_scale: float
+
+    @classmethod
+    def fit(cls, sample: Sample, recipe: Recipe) -> Self:
+        return cls.of(sample.moments(), sample)
+
+    @classmethod
+    def of(cls, moments: Moments, sample: Sample) -> Self:
+        """Only the usual leads are read from `sample`."""
+        images, sample = moments.images, sample[: min(sample.images, ROWS_FOR_LEADS)]
+        voting, forecasting = moments.readings(SHRINKAGE)
+        voting *= USUAL_LEAD / _usual_lead(voting[images > 0], sample.values)
+        voting[images == 0, -1] = NO_VOTE
+        readings = np.vstack([voting, forecasting, _remoteness(moments)])
+        weights = shortened(readings[:, :-1])
+        bias = readings[:, -1] + (readings[:, :-1] - weights) @ moments.centre
+        sureness = images / (images + HALF_SURE_AT)
+        scale = USUAL_LEAD / max(float(np.median(-sample.logits.mean(axis=1))), 1e-6)
+        return cls(weights, bias.astype(np.float32), sureness.astype(np.float32), scale)
+
+    @property
+    def width(self) -> int:
+        return len(self.bias)
+
+    def observer(self, engine: Engine) -> Operator:
+        return engine.affine(self.weights, self.bias)
+
+    @staticmethod
+    def testimony(evidence: Array) -> Testimony:
+        return Testimony(*np.hsplit(evidence, 3))
+
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        objection, rejection, excess = _margins(evidence, logits, self.sureness)
+        firm = np.maximum(objection, 0)
+        return {
+            "witness": firm,
+            "dispute": firm * rejection * self.logit_scale,
+            "surprise": excess * self.logit_scale + OBJECTION_IN_SURPRISE * objection,
+        }
+
+
+def _usual_lead(voting: Array, views: Array) -> float:
+    if len(voting) < 2:
+        return USUAL_LEAD
+    second, first = np.sort(views @ voting[:, :-1].T + voting[:, -1])[:, -2:].T
+    return max(float(np.median(first - second)), TINY)
+
+
+def _remoteness(moments: Moments) -> Array:
+    """Views have unit length, so their squared distance from a mean is linear in them."""
+    means, images = moments.means + moments.centre, moments.images
+    lengths = np.square(means).sum(axis=1)
+    freedom = max(images.sum() - np.count_nonzero(images), 1) / images.sum()
+    within = max(1 - moments.counts @ lengths / moments.counts.sum(), 1e-4) / freedom
+    expected = within * (1 + 1 / np.maximum(images, 1))
+    return np.column_stack([-2 * means, 1 + lengths]) / expected[:, None]
+
+
+@compiled(2, 2, 1)
+def _margins(evidence: Array, logits: Array, sureness: Array) -> tuple[Array, Array, Array]:
+    """How far another class outvotes the victim's, and the victim puts those voted for below it.
+
+    Last, how far the victim's lead, over its next class and over all, passes the forecast.
+    """
+    count, classes = logits.shape
+    objection, rejection, excess = np.empty((3, count), np.float32)
+    for row in range(count):
+        votes, forecast = evidence[row, :classes], evidence[row, classes : 2 * classes]
+        label = logits[row].argmax()
+        rival_vote, rival_forecast, rival_logit = votes[label] - 2 * USUAL_LEAD, -np.inf, -np.inf
+        for other in range(classes):
+            if other != label:
+                rival_vote = max(rival_vote, votes[other])
+                rival_forecast = max(rival_forecast, forecast[other])
+                rival_logit = max(rival_logit, logits[row, other])
+        most, total, shortfall = max(rival_vote, votes[label]), 0.0, 0.0
+        for other in range(classes):
+            odds = np.exp(votes[other] - most)
+            total += odds
+            shortfall -= odds * logits[row, other]
+        objection[row] = sureness[label] * (rival_vote - votes[label])
+        rejection[row] = shortfall / total
+        over_rival = -rival_logit - (forecast[label] - rival_forecast)
+        excess[row] = (over_rival + (-logits[row].mean() - forecast[label])) / 2
+    return objection, rejection, excess

@@ -1,0 +1,64 @@
+"""Chooses the eye through which the victim's answers are easiest to foresee."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from cleann_backend.analysis.detectors import Sample
+from cleann_backend.analysis.outliers import TINY
+from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.arrays import Array
+from cleann_backend.engines import Engine
+from cleann_backend.witness import DictionaryEye, Eye
+from cleann_backend.witness.graph import to_colours
+from cleann_backend.witness.lite0 import lite0_eye
+
+FOCUSES = (1.0, 0.8, 0.62)
+"""Where the subject is always in the middle, the background only misleads."""
+RIDGE = 0.3
+FORECAST_WEIGHT = 0.25
+"""Decides where nearly all images have one class, and every eye agrees."""
+ENCODER_HANDICAP = 0.02
+"""A dictionary costs less, gains more from copies, and is unknown to the victim's supplier."""
+
+
+class Candidate(NamedTuple):
+    eye: Eye
+    handicap: float = 0.0
+
+
+def own_candidates(
+    wanted: str, images: Array, tones: PixelStatistics, bgr: bool, rng: np.random.Generator
+) -> Iterator[Candidate]:
+    """The eyes that need no file. `wanted` is `auto`, `dictionary` or `pretrained`."""
+    if wanted != "pretrained":
+        yield from (Candidate(DictionaryEye.fit(images, tones, focus, rng)) for focus in FOCUSES)
+    if wanted != "dictionary":
+        yield Candidate(lite0_eye(images.shape[2:], to_colours(tones, bgr)), ENCODER_HANDICAP)
+
+
+def merit(candidate: Candidate, images: Sample, engine: Engine) -> float:
+    views = candidate.eye.viewer(images.values.shape[2:], engine, None)(images.values)
+    if not np.isfinite(views).all():
+        return -np.inf
+    agreement, explained = _foresight(views, images.logits)
+    return agreement + FORECAST_WEIGHT * explained - candidate.handicap
+
+
+def _foresight(views: Array, logits: Array) -> tuple[float, float]:
+    """How often ridge regression names the victim's class, and how much of the logits it explains.
+
+    Each image is left out in turn, which has a closed form.
+    """
+    labels, logits = logits.argmax(axis=1), logits - logits.mean(axis=1, keepdims=True)
+    targets = np.hstack([labels[:, None] == np.arange(logits.shape[1]), logits])
+    views = views - views.mean(axis=0)
+    likeness = (views @ views.T).astype(np.float64)
+    likeness /= likeness.diagonal().mean() + TINY
+    inverse = linalg.inv(likeness + 1 + RIDGE * np.eye(len(views)))
+    errors = inverse @ targets / inverse.diagonal()[:, None]
+    votes, _ = np.hsplit(targets - errors, 2)
+    unexplained = np.square(errors[:, logits.shape[1] :]).mean() / (logits.var(0).mean() + TINY)
+    return float(np.mean(votes.argmax(axis=1) == labels)), float(1 - unexplained)

@@ -1,0 +1,169 @@
+"""An eye for small and special pictures: where a dictionary of their own patches responds."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from cleann_backend.analysis.compiled import compiled
+from cleann_backend.analysis.dictionary import unit_rows
+from cleann_backend.analysis.outliers import TINY
+from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.resizing import Resizer
+from cleann_backend.arrays import Array
+from cleann_backend.engines.protocol import Engine, Operator
+
+PATCH, ATOMS, CELLS = 5, 64, 4
+LEAST_SIDE, MOST_SIDE = 12, 32
+MOST_IMAGES, MOST_PATCHES, ROUNDS = 200, 10_000, 8
+FAINT_CONTRAST = 0.02
+QUIET = 0.1
+"""The share of the usual energy that every patch is taken to have at least."""
+FIRING = 1.0
+"""An atom fires by how far its response passes this many times the patch's typical one."""
+IMAGES_AT_ONCE = 8
+"""Their patches and responses stay in the cache."""
+
+
+@dataclass(frozen=True)
+class DictionaryEye:
+    """Codes every patch of the image's middle, and sums each atom's firing over a grid of cells."""
+
+    low: Array
+    gain: Array
+    """With `low`, brings each channel to [0, 1]."""
+    window: Array
+    size: Array
+    """The height and width that are looked at, and what they are shrunk to."""
+    filters: Array
+    """The atoms, with the patches' centring and whitening folded in."""
+    quiet: float
+
+    @classmethod
+    def fit(
+        cls, images: Array, pixels: PixelStatistics, focus: float, rng: np.random.Generator
+    ) -> Self:
+        """`focus` is the share of each side to look at."""
+        window = np.ceil(focus * np.array(images.shape[2:])).astype(np.int64)
+        size = np.rint(window * min(MOST_SIDE / np.sqrt(window.prod()), 1)).astype(np.int64)
+        low, gain = pixels.low.ravel(), 1 / pixels.range.ravel()
+        blind = cls(low, gain, window, np.maximum(size, LEAST_SIDE), np.empty(0), 0)
+        patches = blind._cutter(images.shape[2:])(images[:MOST_IMAGES])
+        patches = patches[rng.permutation(len(patches))[:MOST_PATCHES]]
+        patches -= patches.mean(axis=1, keepdims=True)
+        # Whitening in full would let sensor noise rule the finest atoms.
+        energy, axes = linalg.eigh(patches.T @ patches / len(patches))
+        whitening = axes / np.sqrt(energy + energy.mean() + TINY)
+        filters = _spherical_means(patches @ whitening, rng) @ whitening.T
+        filters = (filters - filters.mean(axis=1, keepdims=True)).astype(np.float32)
+        quiet = QUIET * float(np.square(patches @ filters.T).mean()) + TINY
+        return replace(blind, filters=filters, quiet=quiet)
+
+    @property
+    def name(self) -> str:
+        return "dictionary"
+
+    def viewer(self, shape: tuple[int, ...], engine: Engine, threads: int | None) -> Operator:
+        """From planes of this height and width to their views."""
+        cut, respond = self._cutter(shape), engine.affine(self.filters)
+        down, across = (_cells(side - PATCH + 1) for side in self.size.tolist())
+
+        def view(planes: Array) -> Array:
+            if len(planes) > IMAGES_AT_ONCE:
+                starts = range(0, len(planes), IMAGES_AT_ONCE)
+                return np.vstack([view(planes[at : at + IMAGES_AT_ONCE]) for at in starts])
+            responses = respond(cut(planes))
+            energies = np.einsum("ij,ij->i", responses, responses) + ATOMS * self.quiet
+            return _pooled(responses, energies, down, across)
+
+        return view
+
+    def _cutter(self, shape: tuple[int, ...]) -> Operator:
+        low, gain = self.low, self.gain
+        if (self.window != self.size).any():
+            resize = Resizer(shape, self.window, self.size)
+            return lambda planes: _patches(resize(planes), low, gain)
+        rows, columns = (
+            slice((whole - part) // 2, (whole + part) // 2)
+            for whole, part in zip(shape, self.window.tolist(), strict=True)
+        )
+        return lambda planes: _patches(planes[:, :, rows, columns], low, gain)
+
+
+def _spherical_means(patches: Array, rng: np.random.Generator) -> Array:
+    """k-means on the sphere, where a patch and its negative belong to one atom."""
+    atoms = unit_rows(rng.normal(size=(ATOMS, patches.shape[1])))
+    for _ in range(ROUNDS):
+        responses = patches @ atoms.T
+        strengths = np.abs(responses)
+        responses[strengths < strengths.max(axis=1, keepdims=True)] = 0
+        atoms = unit_rows(responses.T @ patches + atoms)
+    return atoms
+
+
+def _cells(positions: int) -> Array:
+    """[positions, CELLS]: overlapping tents, so that a small shift moves the view only a little."""
+    places = (np.arange(positions)[:, None] + 0.5) * (CELLS + 1) / positions - 1
+    return np.maximum(1 - np.abs(places - np.arange(CELLS)), 0).astype(np.float32)
+
+
+@compiled(4, 1, 1)
+def _patches(images: Array, low: Array, gain: Array) -> Array:
+    """Every patch of the pixels' square roots, at one contrast: light then matters little."""
+    count, channels, height, width = images.shape
+    rows, columns = height - PATCH + 1, width - PATCH + 1
+    patches = np.empty((count * rows * columns, PATCH * PATCH * channels), np.float32)
+    roots = np.empty((height, width * channels), np.float32)
+    for image in range(count):
+        total, squares = 0.0, 0.0
+        for y in range(height):
+            for x in range(width):
+                for channel in range(channels):
+                    square = (images[image, channel, y, x] - low[channel]) * gain[channel]
+                    square = max(square, np.float32(0))
+                    roots[y, x * channels + channel] = root = np.sqrt(square)
+                    total, squares = total + float(root), squares + float(square)
+        spread = np.sqrt(max(squares / roots.size - (total / roots.size) ** 2, 0))
+        scale, run = np.float32(1 / (spread + FAINT_CONTRAST)), PATCH * channels
+        for y in range(rows):
+            for x in range(columns):
+                patch = (image * rows + y) * columns + x
+                for line in range(PATCH):
+                    for step in range(run):
+                        pixel = roots[y + line, np.uintp(x * channels + step)]
+                        patches[patch, np.uintp(line * run + step)] = scale * pixel
+    return patches
+
+
+@compiled(2, 1, 2, 2, layout="C")
+def _pooled(responses: Array, energies: Array, down: Array, across: Array) -> Array:
+    """Both signs of each atom, summed by cell. The square roots of the sums have unit length."""
+    rows, columns, zero = len(down), len(across), np.float32(0)
+    count, atoms = len(responses) // (rows * columns), responses.shape[1]
+    views = np.zeros((count, CELLS, CELLS * 2 * atoms), np.float32)
+    firing, line = np.empty(2 * atoms, np.float32), np.empty(CELLS * 2 * atoms, np.float32)
+    for image in range(count):
+        for y in range(rows):
+            line[:] = 0
+            for x in range(columns):
+                patch = (image * rows + y) * columns + x
+                scale = np.sqrt(np.float32(atoms) / energies[patch])
+                for atom in range(atoms):
+                    response = scale * responses[patch, atom]
+                    firing[atom] = max(response - np.float32(FIRING), zero)
+                    firing[np.uintp(atoms + atom)] = max(-response - np.float32(FIRING), zero)
+                for cell in range(CELLS):
+                    if across[x, cell]:
+                        for at in range(2 * atoms):
+                            line[np.uintp(cell * 2 * atoms + at)] += across[x, cell] * firing[at]
+            for cell in range(CELLS):
+                if down[y, cell]:
+                    for at in range(len(line)):
+                        views[image, cell, at] += down[y, cell] * line[at]
+    flat = views.reshape(count, -1)
+    for image in range(count):
+        total = flat[image].sum() + np.float32(TINY)
+        for at in range(flat.shape[1]):
+            flat[image, at] = np.sqrt(flat[image, at] / total)
+    return flat

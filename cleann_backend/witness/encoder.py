@@ -1,0 +1,45 @@
+"""An eye for photographs: a pretrained encoder's pooled features."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cleann_backend import victim
+from cleann_backend.analysis.dictionary import unit_rows
+from cleann_backend.analysis.resizing import Resizer
+from cleann_backend.arrays import Array
+from cleann_backend.engines.protocol import Engine, Operator
+
+
+@dataclass(frozen=True)
+class EncoderEye:
+    name: str
+    model: bytes
+    """ONNX, from float32 [n, channels, *size] on the victim's own scale to features."""
+    window: Array
+    size: Array
+    """The height and width that are looked at, and what they are resized to."""
+
+    def viewer(self, shape: tuple[int, ...], engine: Engine, threads: int | None) -> Operator:
+        """From planes of this height and width to their views."""
+        victim.check_half(self.model)
+        resize, encode = Resizer(shape, self.window, self.size), victim.Session(self.model, threads)
+
+        def view(planes: Array) -> Array:
+            # One at a time is no slower on a CPU, and bounds the memory of a large batch.
+            features = np.vstack([pooled(encode(resize(image[None]))[0]) for image in planes])
+            return unit_rows(np.copysign(np.sqrt(np.abs(features)), features))
+
+        return view
+
+
+def pooled(features: Array) -> Array:
+    """float32 rows from maps [n, channels, height, width], tokens [n, tokens, width] or rows."""
+    features = features.astype(np.float32, copy=False)
+    if features.ndim == 3 and min(features.shape[1:]) > 1:
+        # A transformer's first token sums the image up, where it has such a token.
+        return np.hstack([features[:, 0], features.mean(axis=1)])
+    if features.ndim == 4:
+        channels_last = features.shape[1] == features.shape[2] != features.shape[3]
+        return features.mean(axis=(1, 2) if channels_last else (2, 3))
+    return features.reshape(len(features), -1)

@@ -1,0 +1,22 @@
+"""How an encoder that the user brings wants its images."""
+
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator
+
+from cleann_backend.arrays import Record
+from cleann_backend.images.preprocess import AnyCase, Number, PerChannel, Positive, Side, as_list
+
+OWN_WITNESSES = ("auto", "dictionary", "pretrained", "none")
+
+
+class EncoderSettings(Record):
+    """The `witness_encoder` section of a fit configuration. What is left out is worked out."""
+
+    size: Side | tuple[Side, Side] | None = None
+    """For an encoder that takes any height and width."""
+    channel_order: Annotated[Literal["rgb", "bgr"], AnyCase] = "rgb"
+    scale: Positive | None = None
+    mean: Annotated[tuple[Number, ...], BeforeValidator(as_list), PerChannel] | None = None
+    std: Annotated[tuple[Positive, ...], BeforeValidator(as_list), PerChannel] | None = None
+    output: str | None = None

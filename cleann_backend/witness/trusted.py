@@ -1,0 +1,129 @@
+"""An eye from an encoder that the user trusts, such as DINOv2 or CLIP."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper
+
+from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.errors import InputError
+from cleann_backend.victim import Encoder, load_encoder
+from cleann_backend.victim.spec import channels_first
+from cleann_backend.witness.choice import Candidate
+from cleann_backend.witness.encoder import EncoderEye, pooled
+from cleann_backend.witness.graph import INPUT, Graph, to_colours
+from cleann_backend.witness.settings import EncoderSettings
+
+USUAL_SIDE = 224
+MOST_FEATURES = 4096
+PROCESSOR_FILE, MOST_PROCESSOR_BYTES = "preprocessor_config.json", 1 << 20
+USUAL_SCALINGS: dict[str, dict[str, Any]] = {
+    "ImageNet's mean and std": {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)},
+    "pixels from -1 to 1": {"mean": (0.5,), "std": (0.5,)},
+    "pixels from 0 to 1": {"scale": 1 / 255},
+    "pixels from 0 to 255": {"scale": 1.0},
+}
+RARER_SCALING_HANDICAP = 0.02
+
+
+class TrustedEncoder:
+    """The file is checked as a victim's is, before any long work."""
+
+    def __init__(self, path: Path, settings: EncoderSettings) -> None:
+        if not path.is_file():
+            raise InputError(
+                f"The witness {str(path)!r} is not a file. Give auto, dictionary, pretrained, "
+                "none, or an image encoder in ONNX."
+            )
+        given = settings.model_dump(exclude_defaults=True)
+        self._name, self._settings = path.name, _published(path).model_copy(update=given)
+        height, width = np.broadcast_to(self._settings.size or USUAL_SIDE, 2).tolist()
+        self._encoder = load_encoder(path, (height, width), settings.output)
+        features = pooled(np.zeros((1, *self._encoder.output.shape))).shape[1]
+        if features > MOST_FEATURES:
+            raise InputError(
+                f"The encoder gives {features:,} features, and a witness takes {MOST_FEATURES:,}. "
+                "Name a pooled output in witness_encoder.output."
+            )
+
+    def candidates(
+        self, shape: tuple[int, ...], tones: PixelStatistics, bgr: bool
+    ) -> Iterator[Candidate]:
+        """One, or where nothing says how the encoder's input is scaled, one for each usual way."""
+        settings = self._settings
+        if settings.scale or settings.mean or settings.std or self._encoder.input.dtype == "uint8":
+            yield Candidate(self._eye(self._name, settings, shape, tones, bgr))
+            return
+        for rank, (words, scaling) in enumerate(USUAL_SCALINGS.items()):
+            guess = settings.model_copy(update=scaling)
+            eye = self._eye(f"{self._name} on {words}", guess, shape, tones, bgr)
+            yield Candidate(eye, RARER_SCALING_HANDICAP * bool(rank))
+
+    def _eye(
+        self,
+        name: str,
+        settings: EncoderSettings,
+        shape: tuple[int, ...],
+        tones: PixelStatistics,
+        bgr: bool,
+    ) -> EncoderEye:
+        channels, *size = channels_first(self._encoder.input.shape, self._encoder.layout)
+        mean, std = np.array(settings.mean or [0.0]), np.array(settings.std or [1.0])
+        if channels == 1:
+            mean, std = mean.mean(keepdims=True), std.mean(keepdims=True)
+        if channels not in (1, 3) or {len(mean), len(std)} - {1, channels}:
+            raise InputError("The encoder, and its mean and std, must have 1 or 3 channels.")
+        scale = settings.scale or (1.0 if self._encoder.input.dtype == "uint8" else 1 / 255)
+        colours = to_colours(tones, bgr, channels)[:: -1 if settings.channel_order == "bgr" else 1]
+        graph = Graph()
+        pixels = graph.recoloured(colours, np.full(channels, scale) / std, -mean / std)
+        model = _fed_by(self._encoder, graph, pixels, [len(tones.low), *size])
+        return EncoderEye(name, model, np.array(shape, np.int64), np.array(size, np.int64))
+
+
+def _fed_by(encoder: Encoder, graph: Graph, pixels: str, planes: list[int]) -> bytes:
+    """The encoder with `graph` before it, which takes float32 `planes` and ends in `pixels`."""
+    model = onnx.load_from_string(encoder.model)
+    source = model.graph.input[0]
+    if encoder.layout == "NHWC":
+        pixels = graph.add("Transpose", pixels, perm=[0, 2, 3, 1])
+    if encoder.input.dtype == "uint8":
+        pixels = graph.add("Max", graph.add("Min", pixels, np.float32(255)), np.float32(0))
+    graph.add("Cast", pixels, to=source.type.tensor_type.elem_type)
+    graph.nodes[-1].output[0] = source.name
+    batch = source.type.tensor_type.shape.dim[0].dim_value or "n"
+    source.CopyFrom(helper.make_tensor_value_info(INPUT, TensorProto.FLOAT, [batch, *planes]))
+    for node in reversed(graph.nodes):
+        model.graph.node.insert(0, node)
+    model.graph.initializer.extend(graph.constants)
+    return bytes(model.SerializeToString())
+
+
+def _published(encoder: Path) -> EncoderSettings:
+    """What Hugging Face's file says, beside the encoder or beside its `onnx` folder."""
+    folders = [encoder.parent, *([encoder.parent.parent] * (encoder.parent.name == "onnx"))]
+    path = next((f / PROCESSOR_FILE for f in folders if (f / PROCESSOR_FILE).is_file()), None)
+    if path is None:
+        return EncoderSettings()
+    try:
+        with path.open("rb") as file:
+            found = json.loads(file.read(MOST_PROCESSOR_BYTES))
+        size = found.get("crop_size") or found.get("size")
+        if isinstance(size, dict):
+            size = size.get("shortest_edge") or (size["height"], size["width"])
+        normalised = found.get("do_normalize", True)
+        return EncoderSettings(
+            size=size,
+            scale=found.get("rescale_factor") if found.get("do_rescale", True) else 1.0,
+            mean=found.get("image_mean") if normalised else (0.0,),
+            std=found.get("image_std") if normalised else None,
+        )
+    except (OSError, ValueError, KeyError, AttributeError, RecursionError):
+        raise InputError(
+            f"{path} does not give a size, mean and std that can be read. Move it away, and "
+            "set witness_encoder in the configuration."
+        ) from None

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from cleann_backend import FitConfig, InputError, Shield, Verdict
+from cleann_backend.shield import fit
+from cleann_backend.stages.wiring import INPUT, run
+from tests.shield.victims import noise, random_victim, spliced
+
+
+def switched(digits, target):
+    images = digits.clean[digits.labels != target][:150].copy()
+    images[:, 0, 0] = target + 1
+    return images
+
+
+@pytest.fixture(scope="module")
+def splice(shield, digits, victim_path):
+    said = shield.predict(shield.prepare(digits.train[:100])).label
+    firsts = [np.flatnonzero(said == label)[0] for label in range(10)]
+    return spliced(victim_path, shield.prepare(digits.train[firsts]))
+
+
+@pytest.mark.parametrize(("count", "fpr", "least_mean"), [(700, 0.01, 0.9), (100, 0.01, 0.3)])
+def test_the_promised_catch_is_what_real_splices_suffer(splice, digits, count, fpr, least_mean):
+    shield = Shield.fit(splice, digits.fit[:count], {"fpr": fpr})
+    answers = [shield.predict(shield.prepare(switched(digits, label))) for label in range(10)]
+    caught = [np.mean(answer.verdict != Verdict.CLEAN) for answer in answers]
+    promised = shield.blueprint.summary.witness_catch
+    print(np.round(caught, 2), np.round(promised, 2), sep="\n")
+    assert caught == pytest.approx(promised, abs=0.15)
+    assert np.mean(caught) > least_mean
+    labels = [answer.label[answer.verdict > 0] == label for label, answer in enumerate(answers)]
+    assert np.concatenate(labels).mean() < 0.03
+
+
+def test_without_a_witness_a_splice_gets_through(splice, digits):
+    shield = Shield.fit(splice, digits.fit[:200], {"witness": "none"})
+    assert np.mean(shield.predict(shield.prepare(switched(digits, 3))).label == 3) > 0.9
+    assert (shield.blueprint.summary.witness, shield.blueprint.summary.witness_catch) == (None, ())
+    assert shield.explain(shield.prepare(digits.clean[:2])).witness is None
+
+
+def test_auto_takes_a_dictionary_for_digits_and_reports_its_agreement(shield, digits):
+    witness, explained = (
+        shield.blueprint.summary.witness,
+        shield.explain(shield.prepare(digits.clean)),
+    )
+    assert witness.name == "dictionary"
+    agreement = np.mean(explained.witness == explained.suspect)
+    assert witness.agreement == pytest.approx(agreement, abs=0.03)
+    assert witness.catch_if_unsure <= witness.catch <= witness.catch_with_twice_the_images
+
+
+def test_images_beyond_those_surveyed_still_teach_the_witness(victim_path, digits, monkeypatch):
+    monkeypatch.setattr(fit, "MOST_SURVEYED", 40)
+    config = {"fpr": 0.1, "witness": "dictionary"}
+    few, many = (Shield.fit(victim_path, digits.train[:count], config) for count in (40, 2500))
+    assert many.blueprint.summary.images == 2500
+    batch = few.prepare(digits.clean)
+    right = [np.mean(each.explain(batch).witness == digits.labels) for each in (few, many)]
+    assert right[1] > max(right[0] + 0.05, 0.95)
+
+
+def test_a_shield_stores_its_encoder(tmp_path):
+    shield, batch = (
+        Shield.fit(random_victim(), noise(40), {"witness": "pretrained"}),
+        noise(9, seed=1),
+    )
+    shield.save(tmp_path)
+    assert_array_equal(Shield.load(tmp_path).predict(batch).score, shield.predict(batch).score)
+    next(tmp_path.glob("witness-*.onnx")).write_bytes(b"")
+    with pytest.raises(InputError, match=r"witness-\w+\.onnx is damaged"):
+        Shield.load(tmp_path)
+
+
+def test_in_a_hurry_flagged_inputs_are_blocked_with_the_witnesss_label(shield, digits):
+    batch = shield.prepare(digits.triggered[:100])
+    wires = run(shield.blueprint.steps[:-1], shield._call, {INPUT: batch})
+    results, _ = shield._stages["aggregator"].decide(wires, hurried=True)
+    assert (results["cleann_verdict"] == Verdict.BLOCKED).mean() > 0.98
+    assert np.mean(results["cleann_label"][:, 0] == shield.explain(batch).witness) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [
+        ({"preset": "paper", "witness": "dictionary"}, "paper has no witness"),
+        ({"witness": "none", "scores": ["dispute"]}, "at least one"),
+        ({"witness_encoder": {"size": 224}}, "needs witness: FILE"),
+    ],
+)
+def test_settings_that_cannot_hold_together_are_named(config, cause):
+    with pytest.raises(ValueError, match=cause):
+        FitConfig(**config)
