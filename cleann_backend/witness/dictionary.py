@@ -10,7 +10,7 @@ from cleann_backend.analysis.compiled import compiled
 from cleann_backend.analysis.dictionary import unit_rows
 from cleann_backend.analysis.outliers import TINY
 from cleann_backend.analysis.pixels import PixelStatistics
-from cleann_backend.analysis.resizing import Resizer
+from cleann_backend.analysis.resizing import resizer
 from cleann_backend.arrays import Array
 from cleann_backend.engines.protocol import Engine, Operator
 
@@ -82,7 +82,7 @@ class DictionaryEye:
     def _cutter(self, shape: tuple[int, ...]) -> Operator:
         low, gain = self.low, self.gain
         if (self.window != self.size).any():
-            resize = Resizer(shape, self.window, self.size)
+            resize = resizer(shape, self.window, self.size)
             return lambda planes: _patches(resize(planes), low, gain)
         rows, columns = (
             slice((whole - part) // 2, (whole + part) // 2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cleann_backend import victim
 from cleann_backend.analysis.dictionary import unit_rows
-from cleann_backend.analysis.resizing import Resizer
+from cleann_backend.analysis.resizing import resizer
 from cleann_backend.arrays import Array
 from cleann_backend.engines.protocol import Engine, Operator
 
@@ -23,7 +23,7 @@ class EncoderEye:
     def viewer(self, shape: tuple[int, ...], engine: Engine, threads: int | None) -> Operator:
         """From planes of this height and width to their views."""
         victim.check_half(self.model)
-        resize, encode = Resizer(shape, self.window, self.size), victim.Session(self.model, threads)
+        resize, encode = resizer(shape, self.window, self.size), victim.Session(self.model, threads)
 
         def view(planes: Array) -> Array:
             # One at a time is no slower on a CPU, and bounds the memory of a large batch.

@@ -54,10 +54,15 @@ class _Bytes(NamedTuple):
 class _Network(Graph):
     def __init__(self) -> None:
         super().__init__()
-        self._weights = read_weights()
+        self._weights = dict(read_weights())
 
     def features(self, pixels: str) -> str:
-        image = _Bytes(self.add("QuantizeLinear", pixels, np.float32(1)), *_scale(1 / 128, 127))
+        # ONNX Runtime's quick convolution takes channels by fours.
+        to_four = np.array([0, 0, 0, 0, 0, 1, 0, 0])
+        stem = self._weights["_conv_stem.weight"]
+        self._weights["_conv_stem.weight"] = np.pad(stem, to_four.reshape(2, 4).T)
+        levels = self.add("Pad", self.add("QuantizeLinear", pixels, np.float32(1)), to_four)
+        image = _Bytes(levels, *_scale(1 / 128, 127))
         maps = self._convolved(image, "_conv_stem", "_bn0", stride=2)
         for block in range(BLOCKS):
             maps = self._block(maps, block)

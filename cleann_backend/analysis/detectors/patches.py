@@ -16,6 +16,8 @@ from cleann_backend.engines.protocol import Engine, Operator
 from cleann_backend.errors import InputError
 
 PAPER_ATOMS, ATOMS = 1000, 128
+LARGE_PATCH, ATOMS_FOR_LARGE = 8, 32
+"""In long patches the whitening does the work: more atoms cost time, and show no more."""
 CANDIDATES_PER_ATOM = 24
 MOST_WHITENING_PATCHES = 30_000
 SHRINKAGE = 1e-3
@@ -50,7 +52,8 @@ class PatchResidual:
         size = settings.patch_size or default_patch_size(height, width)
         grid = patch_grid(height, width, size)
         basis = _leading_rows(patch_basis(size, channels), settings.coefficients)
-        count = settings.atoms or (PAPER_ATOMS if recipe.paper else ATOMS)
+        usual = ATOMS if size < LARGE_PATCH else ATOMS_FOR_LARGE
+        count = settings.atoms or (PAPER_ATOMS if recipe.paper else usual)
 
         patches = to_patches(sample.values, size)
         order = rng.permutation(len(patches))
@@ -77,9 +80,9 @@ class PatchResidual:
         )
         if recipe.paper:
             return detector
-        usual = detector._distance(recipe.engine)(patches).reshape(-1, *grid).mean(axis=0)
+        typical = detector._distance(recipe.engine)(patches).reshape(-1, *grid).mean(axis=0)
         # Without a floor, one speck where the fit images are blank would outweigh any trigger.
-        weights = 1 / (usual + LEAST_POSITION_SHARE * usual.mean() + TINY)
+        weights = 1 / (typical + LEAST_POSITION_SHARE * typical.mean() + TINY)
         return replace(detector, position_weights=weights.astype(np.float32))
 
     @property
