@@ -6,16 +6,31 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from cleann_backend.errors import CleannError
-from scripts.speed import components, fitting, in_process, omp, served, traffic
+from scripts.speed import (
+    components,
+    fitting,
+    in_process,
+    omp,
+    served,
+    served_photos,
+    served_start,
+    traffic,
+)
 from scripts.speed.bench import Bench
 from scripts.speed.report import Finding, Row, hardware, summary
 
-PARTS: dict[str, Callable[[Bench], Iterator[Finding]]] = {
-    "omp": omp.against_spams,
-    "threads": omp.two_threads,
-    "shield": in_process.against_victim,
+TABLE: dict[str, Callable[[Bench], Iterator[Finding]]] = {
+    "passes": in_process.fit_against_victim,
+    "photo": in_process.against_photo_victim,
     "resnet": in_process.against_resnet,
+    "shield": in_process.against_victim,
     "flagged": in_process.flagged_against_clean,
+    "served": served_photos.against_victim,
+    "omp": omp.against_spams,
+}
+EXTRAS: dict[str, Callable[[Bench], Iterator[Finding]]] = {
+    "start": served_start.by_cache,
+    "threads": omp.two_threads,
     "triton": served.against_victim,
     "memory": served.resident_memory,
     "components": components.breakdown,
@@ -23,7 +38,8 @@ PARTS: dict[str, Callable[[Bench], Iterator[Finding]]] = {
     "triggered": traffic.under_attack,
     "fit": fitting.time_and_memory,
 }
-GROUPS = {"table": list(PARTS)[:6], "extras": list(PARTS)[6:]}
+PARTS, GROUPS = TABLE | EXTRAS, {"table": list(TABLE), "extras": list(EXTRAS)}
+NEED_PHOTOS = {"passes", "photo", "resnet", "flagged", "served", "start"}
 NEED_NO_FOLDER = {"omp", "threads"}
 
 
@@ -32,12 +48,19 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "folder", nargs="?", type=Path, help="holds victim.onnx, fit.npz, clean.npz, triggered.npz"
     )
+    parser.add_argument("--photos", type=Path, help="the same, for a victim at 224 pixels")
     parser.add_argument("--only", nargs="+", choices=[*GROUPS, *PARTS], default=list(GROUPS))
     parser.add_argument("--seconds", type=float, default=8, help="spent on each comparison")
     arguments = parser.parse_args()
     wanted = {part for name in arguments.only for part in GROUPS.get(name, [name])}
+    if arguments.photos is None and wanted & NEED_PHOTOS:
+        print(
+            f"Without --photos, skipping: {', '.join(sorted(wanted & NEED_PHOTOS))}",
+            file=sys.stderr,
+        )
+        wanted -= NEED_PHOTOS
     arguments.parts = [part for part in PARTS if part in wanted]
-    if arguments.folder is None and wanted - NEED_NO_FOLDER:
+    if arguments.folder is None and wanted - NEED_NO_FOLDER - NEED_PHOTOS:
         parser.error("give a folder, or run --only omp threads")
     if not arguments.seconds > 0:
         parser.error("--seconds must be above 0")
@@ -48,7 +71,7 @@ def main() -> int:
     arguments = parse_arguments()
     findings: list[Finding] = []
     try:
-        with Bench(arguments.folder, arguments.seconds) as bench:
+        with Bench(arguments.folder, arguments.seconds, arguments.photos) as bench:
             for part in arguments.parts:
                 print(f"Measuring: {part}", file=sys.stderr)
                 findings.extend(PARTS[part](bench))

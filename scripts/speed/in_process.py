@@ -15,39 +15,77 @@ from scripts.speed.timing import Side, on_one_core, over_batches, require
 RESNET_FIT_IMAGES, RESNET_TEST_IMAGES = 100, 16
 
 
-def against_victim(bench: Bench) -> Iterator[Finding]:
-    shield, victim = bench.shield, bare_victim.load(bench.victim)
-    _check(shield, victim, bench.clean[:32])
-    for size, floor in (1, 1.75), (32, 1.5):
-        sides = [over_batches(each, bench.clean, size) for each in (shield.predict, victim)]
-        shielded, bare = on_one_core(sides, bench.seconds)
-        measure = f"`Shield.predict` over the bare victim, clean inputs, batch {size}"
-        yield Row(measure, shielded / bare, against(shielded, bare), floor, 1.15)
-    # False alarms are rare, so a turn must cover every input or its median would miss them.
-    count = len(bench.untriggered) // 32
-    steps = [over_batches(each, bench.untriggered, 32) for each in (shield.predict, victim)]
-    passes = [partial(_repeat, step, count) for step in steps]
-    shielded, bare = (each / count for each in on_one_core(passes, bench.seconds))
-    yield Row("The same, with the false alarms left in", shielded / bare, against(shielded, bare))
+def against_photo_victim(bench: Bench) -> Iterator[Finding]:
+    photos = bench.photos
+    alone = photos.fit("alone", photos.victim, photos.images("fit"), witness="none")
+    victim, clean = bare_victim.load(photos.victim), judged(alone, photos.clean, flagged=False)
+    _check(photos.shield, victim, clean[:8])
+    sides = [
+        over_batches(each, clean, 1) for each in (alone.predict, photos.shield.predict, victim)
+    ]
+    unwitnessed, shielded, bare = on_one_core(sides, 2 * bench.seconds)
+    measure = "`predict` over the photo victim, `--witness none`"
+    yield Row(measure, unwitnessed / bare, against(unwitnessed, bare), 1.18, 1.05)
+    measure = f"The same, by default ({_witness(photos.shield)})"
+    yield Row(measure, shielded / bare, against(shielded, bare), 1.6, 1.25)
 
 
 def against_resnet(bench: Bench) -> Iterator[Finding]:
-    images = networks.enlarged(bench.images("fit"), RESNET_FIT_IMAGES + RESNET_TEST_IMAGES)
-    path = bench.scratch / "resnet.onnx"
+    """With random weights, `auto` may choose another witness than it would for trained ones."""
+    images, path = bench.photos.images("fit"), bench.scratch / "resnet.onnx"
+    images = networks.enlarged(images, RESNET_FIT_IMAGES + RESNET_TEST_IMAGES)
     networks.write_resnet18(path, images)
-    shield, victim = bench.fit("resnet", path, images[:RESNET_FIT_IMAGES]), bare_victim.load(path)
-    clean = judged(shield, shield.prepare(images[RESNET_FIT_IMAGES:]), flagged=False)
-    _check(shield, victim, clean)
-    sides = [over_batches(each, clean, 1) for each in (shield.predict, victim)]
-    shielded, bare = on_one_core(sides, bench.seconds)
-    measure = "`Shield.predict` over a bare ResNet-18, 224x224, batch 1"
-    yield Row(measure, shielded / bare, against(shielded, bare), 1.3, 1.05)
+    fit, test = np.split(images, [RESNET_FIT_IMAGES])
+    shields = [bench.fit("resnet", path, fit, witness=each) for each in ("auto", "pretrained")]
+    victim, clean = bare_victim.load(path), shields[0].prepare(test)
+    for shield in shields:
+        clean = judged(shield, clean, flagged=False)
+        _check(shield, victim, clean)
+    sides = [over_batches(each, clean, 1) for each in (*(s.predict for s in shields), victim)]
+    shielded, encoded, bare = on_one_core(sides, 2 * bench.seconds)
+    measure = f"`predict` over ResNet-18, by default ({_witness(shields[0])})"
+    yield Row(measure, shielded / bare, against(shielded, bare), 1.2, 1.08)
+    yield Row("The same, with `--witness pretrained`", encoded / bare, against(encoded, bare))
+
+
+def against_victim(bench: Bench) -> Iterator[Finding]:
+    shield, victim = bench.shield, bare_victim.load(bench.victim)
+    _check(shield, victim, bench.clean[:32])
+    for size, floor, goal in (1, 2, 1.4), (32, 1.6, 1.2):
+        sides = [over_batches(each, bench.clean, size) for each in (shield.predict, victim)]
+        shielded, bare = on_one_core(sides, bench.seconds)
+        measure = f"`predict` over the small victim, by default ({_witness(shield)}), batch {size}"
+        yield Row(measure, shielded / bare, against(shielded, bare), floor, goal)
+    steps = [over_batches(each, bench.untriggered, 32) for each in (shield.predict, victim)]
+    shielded, bare = _in_whole_passes(steps, len(bench.untriggered) // 32, bench.seconds)
+    yield Row("The same, with the false alarms left in", shielded / bare, against(shielded, bare))
 
 
 def flagged_against_clean(bench: Bench) -> Iterator[Finding]:
-    sides = [over_batches(bench.shield.predict, each, 1) for each in (bench.flagged, bench.clean)]
-    flagged, clean = on_one_core(sides, bench.seconds)
-    yield Row("A flagged input over a clean one", flagged / clean, against(flagged, clean), 10, 4)
+    photos = bench.photos
+    count, predict = len(photos.flagged), photos.shield.predict
+    steps = [over_batches(predict, each, 1) for each in (photos.flagged, photos.clean)]
+    flagged, clean = _in_whole_passes(steps, count, bench.seconds)
+    yield Row("A flagged photo over a clean one", flagged / clean, against(flagged, clean), 4, 2.5)
+
+
+def fit_against_victim(bench: Bench) -> Iterator[Finding]:
+    photos = bench.photos
+    count, (_, seconds) = len(photos.images("fit")), photos.timed_fit
+    (bare,) = on_one_core([over_batches(bare_victim.load(photos.victim), photos.clean, 1)], 2)
+    measure = f"Fit on {count} photos, in victim passes an image"
+    yield Row(measure, seconds / count / bare, against(seconds / count, bare), 12, 5, unit="")
+
+
+def _in_whole_passes(steps: list[Side], count: int, seconds: float) -> list[float]:
+    """A few inputs cost far more than the rest, and a median of short turns would miss them."""
+    passes = [partial(_repeat, step, count) for step in steps]
+    return [each / count for each in on_one_core(passes, seconds)]
+
+
+def _witness(shield: Shield) -> str:
+    witness = shield.blueprint.summary.witness
+    return witness.name if witness else "no witness"
 
 
 def _repeat(side: Side, times: int) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from cleann_backend import Shield
 from cleann_backend.arrays import Array
-from scripts.speed.bench import judged
+from scripts.speed.bench import Bench, judged
 from scripts.speed.report import Row, against
 from scripts.speed.serving import BARE, ENSEMBLE, Serving
 from scripts.speed.timing import in_turns, over_batches, pinned, require
@@ -22,6 +22,13 @@ MOST_PHOTOS = 128
 CLIENTS, TRIGGERED = 4, 0.1
 ROUNDS = 15
 """Many short turns, since one busy second of the machine's would otherwise set one side's p99."""
+
+
+def against_victim(bench: Bench) -> Iterator[Row]:
+    photos = bench.photos
+    given = photos.shield_folder, photos.victim, photos.images("clean")
+    yield ensemble_over_bare(*given, 2 * bench.seconds)
+    yield p99_under_attack(*given, photos.images("triggered"), 8 * bench.seconds)
 
 
 def ensemble_over_bare(shield: Path, victim: Path, clean: Array, seconds: float = 16) -> Row:

@@ -15,11 +15,16 @@ from cleann_backend.engines.cpu import cache
 from cleann_backend.shield import load_blueprint
 from cleann_backend.triton.repository import export
 from cleann_backend.triton.server import Server
+from scripts.speed.bench import Bench
 from scripts.speed.report import Row, against
 from scripts.speed.serving import BARE, ENSEMBLE, write_bare_model
 from scripts.speed.timing import pinned, require
 
 STARTS = 3
+
+
+def by_cache(bench: Bench) -> Iterator[Row]:
+    yield from start_to_ready(bench.photos.shield_folder, bench.photos.victim)
 
 
 def start_to_ready(shield: Path, victim: Path) -> list[Row]:
