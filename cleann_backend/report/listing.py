@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cleann_backend.report.results import NO_CLASS, Result, advice, class_title, results
+from cleann_backend.report.results import Result, advice, class_title, results
 from cleann_backend.report.text import counted, printable
 from cleann_backend.shield import Explanation, Prediction
 from cleann_backend.stages import Verdict
@@ -67,8 +67,8 @@ class Listing:
         )
 
     def _class(self, label: int | None) -> str:
-        if label is None or label == NO_CLASS:
-            return "-" if label is None else "none"
+        if label is None:
+            return "-"
         title = class_title(label, self._names)
         return title if len(title) <= self._width else title[: self._width - 3] + "..."
 

@@ -8,7 +8,7 @@ from importlib.resources import files
 from cleann_backend.report.findings import Findings, Flagged
 from cleann_backend.report.panels import VERDICT_COLOURS
 from cleann_backend.report.plots import histogram
-from cleann_backend.report.results import NO_CLASS, Result, advice, class_title
+from cleann_backend.report.results import Result, advice, class_title
 from cleann_backend.report.text import counted, percent, printable
 from cleann_backend.stages import Verdict
 
@@ -108,9 +108,7 @@ def _story(result: Result, class_names: Sequence[str]) -> Iterator[str]:
         yield f"Answer <b>changed</b> from {_class(result.suspect, class_names)} to {label}"
     else:
         yield f"Answer <b>kept</b>: {label}"
-    if result.witness == NO_CLASS:
-        yield "The witness names no class"
-    elif result.witness is not None:
+    if result.witness is not None:
         yield f"The witness says {_class(result.witness, class_names)}"
     if result.reason:
         reason, words = _text(result.reason), _text(advice(result.reason))

@@ -8,8 +8,6 @@ from cleann_backend.report.text import printable
 from cleann_backend.shield import Explanation, Prediction
 from cleann_backend.stages import Verdict
 
-NO_CLASS = -1
-
 
 @dataclass(frozen=True)
 class Result:
@@ -22,7 +20,7 @@ class Result:
     suspect: int | None
     """The victim's own label. A server does not send it for a flagged image."""
     witness: int | None
-    """The witness's label or `NO_CLASS`. None from a server, and where there is no witness."""
+    """The witness's label. None from a server, and where there is no witness."""
 
     @property
     def changed(self) -> bool | None:

@@ -40,6 +40,7 @@ def test_json_lines_are_the_librarys_predictions(cleann, shield_path, data, digi
     assert [line["score"] for line in lines] == pytest.approx(expected.score, abs=1e-2)
     assert [line["reason"] or "" for line in lines] == expected.reason.tolist()
     assert [line["changed"] for line in lines] == (explained.suspect != expected.label).tolist()
+    assert [line["witness"] for line in lines] == explained.witness.tolist()
     assert lines[70]["advice"] == REASONS[lines[70]["reason"]].words
     assert lines[70]["advice"] in outcome.err
 
@@ -57,6 +58,7 @@ def test_classes_are_named_by_a_file_or_by_the_shield(cleann, shield_path, data,
     assert {line["class"] == given[line["label"]] for line in lines} == {True}
     outcome = cleann(*scan, "--report", tmp_path / "page.html")
     assert "3 (<i>3)" in outcome.out and "to 3 (<i>3)" in Page(tmp_path / "page.html").text
+    assert "The witness says 3 (<i>3)" in Page(tmp_path / "page.html").text
     (tmp_path / "names.txt").write_text("one")
     assert "has 10 classes" in cleann(*scan, "--classes", tmp_path / "names.txt").err
 

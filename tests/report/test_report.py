@@ -72,7 +72,7 @@ NAMES, BATCH = ["cat", "dog"], np.zeros((3, 8, 8, 3), np.uint8)
 SERVED = replace(
     prediction([0.5, 2, 3], BATCH[:, :2, :2, 0]), reason=np.array(["", "noise", "new"])
 )
-EXPLAINED = Explanation(SERVED, np.array([0, 0, 1]), SERVED.mask, BATCH, np.array([0, -1, 0]))
+EXPLAINED = Explanation(SERVED, np.array([0, 0, 1]), SERVED.mask, BATCH, np.array([0, 1, 0]))
 
 
 def page_of(found):
@@ -84,7 +84,7 @@ def page_of(found):
 def test_the_page_says_why_what_changed_and_what_the_witness_said():
     _, changed, kept = page_of(EXPLAINED).split("<article>")
     assert "from 1 (dog) to 0 (cat)" in changed and "The witness says 0 (cat)" in changed
-    assert "<b>kept</b>: 0 (cat)" in kept and "The witness names no class" in kept
+    assert "<b>kept</b>: 0 (cat)" in kept and "The witness says 1 (dog)" in kept
     assert REASONS["noise"].words in kept and "newer than this command" in changed
 
 
@@ -99,11 +99,11 @@ def test_lines_tell_a_kept_answer_from_a_changed_or_unknown_one(capsys):
         Listing(as_json=True, explain=True).add("abc", found)
     lines = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
     assert [line["changed"] for line in lines] == [False, False, True, False, None, None]
-    assert [line["witness"] for line in lines] == [0, -1, 0, None, None, None]
+    assert [line["witness"] for line in lines] == [0, 1, 0, None, None, None]
     Listing(as_json=False).add("abc", EXPLAINED)
     assert [line.split()[3:] for line in capsys.readouterr().out.splitlines()] == [
         ["reason", "victim", "witness", "file"],
         ["-", "-", "0", "a"],
-        ["noise", "kept", "none", "b"],
+        ["noise", "kept", "1", "b"],
         ["new", "1", "0", "c"],
     ]
