@@ -1,6 +1,8 @@
 """From a victim and clean, unlabelled images to a blueprint."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,12 +29,13 @@ from cleann_backend.shield.opening import open_victim
 from cleann_backend.shield.progress import Progress
 from cleann_backend.shield.promise import Hearing
 from cleann_backend.shield.screening import marked_alike, screen
-from cleann_backend.shield.survey import Surveyor
+from cleann_backend.shield.survey import Surveyor, WildFeaturesError
 from cleann_backend.shield.thresholds import set_limits, summarise
 from cleann_backend.shield.tolerance import grain_thresholds, tones_of, with_grain
 from cleann_backend.shield.witnessing import Viewing, choose_eye, open_encoder
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.config import FitConfig
+from cleann_backend.victim import Victim
 from cleann_backend.witness import Eye
 
 LEAST_IMAGES = 32
@@ -50,14 +53,22 @@ def fit_blueprint(
             f"Fitting needs at least {LEAST_IMAGES} images, and a few hundred are better; "
             f"there are {len(images)}."
         )
-    return _Fit(source, images, config, trust, progress).blueprint()
+    opening = partial(open_victim, source, images, config, trust)
+    try:
+        return _Fit(opening, images, config, progress).blueprint()
+    except WildFeaturesError as error:
+        if config.victim.split_at:
+            raise
+        # Otherwise a supplier could stop the fit with a branch that the output never shows.
+        opening = partial(opening, only_output=error.output)
+    return _Fit(opening, images, config, progress).blueprint()
 
 
 class _Fit:
     """Gathers held-out scores, a family of detectors at a time, and then fits each on all."""
 
     def __init__(
-        self, source: Any, images: Images, config: FitConfig, trust: bool, progress: Progress
+        self, opening: Callable[[], Victim], images: Images, config: FitConfig, progress: Progress
     ) -> None:
         self._config, self._step = config, progress.step
         rng, engine = np.random.default_rng(config.seed), make_engine("cpu")
@@ -66,7 +77,7 @@ class _Fit:
         )
         self._encoder = open_encoder(config)
         self._step("Splitting the victim")
-        self._victim = open_victim(source, images, config, trust)
+        self._victim = opening()
 
         self._step("Running the victim")
         room = max(MOST_SURVEYED, images_needed(config.fpr))

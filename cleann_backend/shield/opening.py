@@ -9,22 +9,28 @@ from cleann_backend.images import Images, to_input
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.victim import Victim, load_victim, split
 from cleann_backend.victim.splitting import WIDEST
-from cleann_backend.victim.taps import with_taps
+from cleann_backend.victim.taps import with_features_as_taps, with_taps
 
 SAMPLES, LOOKED_AT = 4, 32
 WIDEST_DENOISED = 32_768
 """The paper's denoising cannot act on pooled features, so it is worth a slower fit."""
 
 
-def open_victim(source: Any, images: Images, config: FitConfig, trust: bool) -> Victim:
+def open_victim(
+    source: Any, images: Images, config: FitConfig, trust: bool, only_output: str | None = None
+) -> Victim:
+    """Given the name of its `only_output`, nothing inside the victim is read."""
     graph = load_victim(source, config.victim, trust, _example_shape(images, config))
     # The first image fixes a free size, and the others are brought to it.
     first = to_input(images[:1], config.preprocess, graph.input, graph.layout)
     sized = graph.input.model_copy(update={"shape": first.shape[1:]})
     samples = to_input(images[:SAMPLES], config.preprocess, sized, graph.layout)
     widest = WIDEST_DENOISED if config.paper else WIDEST
-    victim = split(graph, samples, config.victim, widest=widest, every_output=True)
-    return victim if config.paper else with_taps(victim, samples)
+    options = config.victim.model_copy(update={"split_at": only_output or config.victim.split_at})
+    victim = split(graph, samples, options, widest=widest, every_output=True)
+    if config.paper:
+        return victim
+    return with_features_as_taps(victim) if only_output else with_taps(victim, samples)
 
 
 def _example_shape(images: Images, config: FitConfig) -> tuple[int, ...] | None:

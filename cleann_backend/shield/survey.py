@@ -14,11 +14,22 @@ from cleann_backend.images import Images, Preprocess, to_input
 from cleann_backend.shield.progress import Progress
 from cleann_backend.stages.forms import check_input, from_planes, to_features, to_logits, to_planes
 from cleann_backend.victim import Session, Victim, VictimSpec
+from cleann_backend.victim.spec import LARGEST_FEATURE
 
 WANTED_ROWS, MOST_COPIES = 3000, 8
 LARGE_IMAGE, MOST_LARGE_COPIES = 128 * 128, 3
 VALUES_A_CHUNK, MOST_IMAGES_A_CHUNK = 500_000, 64
 MOST_VALUES_KEPT, MOST_IMAGES_KEPT = 48_000_000, 2000
+
+
+class WildFeaturesError(InputError):
+    """The victim's output is sound, but what was read inside it cannot be measured."""
+
+    def __init__(self, image: int, output: str) -> None:
+        super().__init__(
+            f"The victim's features overflow on fit image {image}: leave victim.split_at out."
+        )
+        self.output = output
 
 
 @dataclass(frozen=True)
@@ -91,12 +102,13 @@ class Surveyor:
         taps = self._front(from_planes(planes, self._spec))
         with np.errstate(invalid="ignore"):
             logits = to_logits(self._back(taps[0])[0], self._spec)
-        columns = [logits, to_features(taps[0], self._spec), *taps[1:]]
-        for values in columns:
-            broken = indices[~np.isfinite(values).all(axis=1)]
-            if len(broken):
-                raise InputError(f"The victim gives NaN or infinity on fit image {broken[0]}.")
-        return columns
+        if len(broken := indices[~np.isfinite(logits).all(axis=1)]):
+            raise InputError(f"The victim gives NaN or infinity on fit image {broken[0]}.")
+        inner = [to_features(taps[0], self._spec), *taps[1:]]
+        for values in inner:
+            if len(wild := indices[~(np.abs(values) < LARGEST_FEATURE).all(axis=1)]):
+                raise WildFeaturesError(wild[0], self._spec.output.name)
+        return [logits, *inner]
 
     def survey(self, chosen: Array, jittered: bool, rng: np.random.Generator) -> Survey:
         count = len(chosen)

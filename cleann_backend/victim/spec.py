@@ -8,6 +8,9 @@ from cleann_backend.arrays import Record, TensorSpec
 Layout: TypeAlias = Literal["NCHW", "NHWC"]
 Activation: TypeAlias = Literal["none", "softmax", "sigmoid"]
 
+LARGEST_FEATURE = 1e12
+"""The squares of larger ones, summed, may not fit in float32."""
+
 
 def channels_first(shape: tuple[int, ...], layout: Layout) -> tuple[int, int, int]:
     first, second, third = shape

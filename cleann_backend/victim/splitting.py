@@ -19,15 +19,13 @@ from cleann_backend.victim.plans import Plan, plans
 from cleann_backend.victim.sandbox import run_trial
 from cleann_backend.victim.scores import activation_of, class_names
 from cleann_backend.victim.session import Session
-from cleann_backend.victim.spec import Victim, VictimOptions, VictimSpec
+from cleann_backend.victim.spec import LARGEST_FEATURE, Victim, VictimOptions, VictimSpec
 from cleann_backend.victim.surgery import Halves, cut_in_two, tap
 from cleann_backend.victim.validity import malformed_as_input_error
 
 WIDEST = 8192
 """Features past this many are pooled: a fit's time and memory grow with their number."""
 _PROBE_SAMPLES = 4
-_LARGEST_FEATURE = 1e12
-"""The squares of larger ones, summed, may not fit in float32."""
 _UNSTEADY = (
     "The victim's answer for an image changes from one run or batch to the next. "
     "If it was exported in training mode, export it in evaluation mode and fit again."
@@ -105,7 +103,7 @@ def _first_sound(
             (features,) = Session(halves.front, threads=1)(probe)
             (found,) = Session(halves.back, threads=1)(features)
             same = agree(found, own, model) if steady else plan.tapped
-            if same and np.abs(features[:, : halves.tapped]).max() < _LARGEST_FEATURE:
+            if same and np.abs(features[:, : halves.tapped]).max() < LARGEST_FEATURE:
                 return plan, halves
     raise InputError(
         f"the victim's halves, split at {plan.point.name!r}, do not give its own output: "

@@ -22,6 +22,9 @@ from cleann_backend.victim.graphs import (
 from cleann_backend.victim.plans import Plan
 from cleann_backend.victim.writer import Writer
 
+_LARGEST_SCORE = 1e4
+"""As a feature. A victim may rule a class out with minus infinity."""
+
 
 @dataclass(frozen=True)
 class Halves:
@@ -54,6 +57,8 @@ def tap(
     source, writer = model.graph.input[0], Writer(model, "front/")
     rows = declared_shape(source)[0]
     seen, width = (writer.pooled if plan.pooled else writer.flat)(plan.point)
+    if plan.point.name == output.name:
+        seen = writer.clipped(seen, _LARGEST_SCORE)
     tail = [CutPoint(output.name, "", output.shape, output.dtype), *carried]
     flat, widths = zip(*map(writer.flat, tail), strict=True)
     between = _row(unused_name(model, f"{plan.point.name}/") + "features", width + sum(widths))

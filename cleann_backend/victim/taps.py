@@ -32,7 +32,12 @@ def with_taps(victim: Victim, sample: Array) -> Victim:
             front = _tapped(model, [layers[ceil(depth * len(layers)) - 1] for depth in DEPTHS])
             if np.isfinite(Session(front, threads=1)(sample)[1]).all():
                 return replace(victim, front=front)
-    return replace(victim, front=_tapped(onnx.load_from_string(victim.front), [features]))
+    return with_features_as_taps(victim)
+
+
+def with_features_as_taps(victim: Victim) -> Victim:
+    model = onnx.load_from_string(victim.front)
+    return replace(victim, front=_tapped(model, [_features(model, victim)]))
 
 
 def _features(front: ModelProto, victim: Victim) -> CutPoint:

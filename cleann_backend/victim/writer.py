@@ -30,6 +30,13 @@ class Writer:
     def reshaped(self, name: str, shape: tuple[int, ...]) -> str:
         return self.add("Reshape", name, self.integers(-1, *shape))
 
+    def clipped(self, name: str, bound: float) -> str:
+        """By Max and Min, since Clip takes its bounds differently from one opset to the next."""
+        for op_type, limit in ("Max", -bound), ("Min", bound):
+            value = numpy_helper.from_array(np.array(limit, np.float32))
+            name = self.add(op_type, name, self.add("Constant", value=value))
+        return name
+
     def flat(self, layer: CutPoint) -> tuple[str, int]:
         """A float32 row for each input, and its width."""
         return self.add("Flatten", self._floats(layer), axis=1), prod(layer.shape)

@@ -56,14 +56,12 @@ def huge_features():
     return add.model()
 
 
-def decoy(infinite_above=1.0):
-    """The branch that does the most work says nothing, unless the image is brighter than this."""
+def decoy(in_bright_images=0.0):
+    """The branch that does the most work says nothing, and its features are otherwise zero."""
     add = Builder()
-    bright = add(
-        "Greater", add("ReduceMean", add("Flatten", "x"), axes=[1]), np.float32(infinite_above)
-    )
+    bright = add("Greater", add("ReduceMean", add("Flatten", "x"), axes=[1]), np.float32(0.15))
     busy = add("MatMul", add("Flatten", "x"), add.random(784, 64))
-    dead = add("Where", bright, np.float32(np.inf), add("Mul", busy, np.float32(0)))
+    dead = add("Where", bright, np.float32(in_bright_images), add("Mul", busy, np.float32(0)))
     nothing = add("Where", bright, np.float32(0), add("MatMul", dead, add.random(64, 10)))
     add("Add", add.head(add.trunk()), nothing)
     return add.model()

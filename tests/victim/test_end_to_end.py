@@ -2,9 +2,15 @@ import numpy as np
 import pytest
 
 from cleann_backend import Shield, Verdict
+from cleann_backend.errors import InputError
 from cleann_backend.report.panels import Painter
 from tests.victim import awkward
 from tests.victim.graphs import run_alone
+
+
+def name_of(model):
+    return model.graph.output[0].name
+
 
 # The other forms differ from these only inside their halves, which test_forms.py holds.
 KINDS = ("keras", "uint8_input", "float16", "convolutional_head")
@@ -14,12 +20,16 @@ CASES += [
     for name in ("batch_of_eight", "several_outputs", "traced_free_size", "module")
 ]
 ONE_SCORE = awkward.ending(("Sigmoid",), ("Squeeze", [1]), classes=1)
+RULED_OUT = awkward.class_ruled_out()
 AWKWARD = {
     "side network": (awkward.side_network(), {}),
     "side network, paper": (awkward.side_network(), {"preset": "paper"}),
     "flat input": (awkward.perceptron(784), {}),
-    "one score as the only feature": (ONE_SCORE, {"victim": {"split_at": "squeeze_6"}}),
+    "one score as the only feature": (ONE_SCORE, {"victim": {"split_at": name_of(ONE_SCORE)}}),
     "features that never change": (awkward.decoy(), {}),
+    "features that are now and then infinite": (awkward.decoy(np.inf), {}),
+    "features that are now and then huge": (awkward.decoy(1e30), {}),
+    "an infinite score as a feature": (RULED_OUT, {"victim": {"split_at": name_of(RULED_OUT)}}),
 }
 
 
@@ -69,3 +79,12 @@ def test_no_safe_graph_stops_the_fit(digits, tmp_path, name):
     assert prediction.output.shape == own.shape
     np.testing.assert_allclose(prediction.output[clean], own[clean], atol=1e-4)
     assert Painter.of(shield).panels(batch, explained, 12)["Input"].shape == (28, 28, 3)
+
+
+def test_features_that_overflow_give_way_to_the_output_unless_the_user_chose_them(digits):
+    model, dim_first = awkward.decoy(np.inf), sorted(digits.fit[:64], key=np.mean)
+    spec = Shield.fit(model, dim_first, {"witness": "none"}).blueprint.victim.spec
+    assert spec.tapped == 10 and "its output stands in" in spec.notes[0]
+    dead = next(node.output[0] for node in model.graph.node if node.op_type == "Where")
+    with pytest.raises(InputError, match=r"overflow on fit image \d+: leave victim.split_at out"):
+        Shield.fit(model, dim_first, {"victim": {"split_at": dead}})
