@@ -19,6 +19,8 @@ CASES += [
     (name, "default")
     for name in ("batch_of_eight", "several_outputs", "traced_free_size", "module")
 ]
+WITNESSED = ("keras", "uint8_input", "float16")
+"""A witness sees only the input, and the rest take the usual one."""
 ONE_SCORE = awkward.ending(("Sigmoid",), ("Squeeze", [1]), classes=1)
 RULED_OUT = awkward.class_ruled_out()
 AWKWARD = {
@@ -42,7 +44,8 @@ def clean_then_noise(digits):
 @pytest.mark.parametrize(("name", "preset"), CASES)
 def test_each_export_form_is_fit_saved_loaded_and_shielded(form, digits, tmp_path, name, preset):
     made = form(name)
-    fitted = Shield.fit(made.source, digits.fit[:400], {"preset": preset}, trust_victim=True)
+    config = {"preset": preset} if name in WITNESSED else {"preset": preset, "witness": "none"}
+    fitted = Shield.fit(made.source, digits.fit[:400], config, trust_victim=True)
     fitted.save(tmp_path / "shield")
     shield = Shield.load(tmp_path / "shield", threads=1)
     batch = shield.prepare(clean_then_noise(digits))
