@@ -93,7 +93,12 @@ def _from_peak(logits: Array) -> Array:
     """A class that the victim rules out with minus infinity is merely very far down."""
     shifted = np.empty(logits.shape, np.float32)
     for row in range(len(logits)):
-        shifted[row] = np.maximum(logits[row] - logits[row].max(), LOWEST_LOGIT)
+        # Item by item, since whole rows take Numba seconds to compile. np.maximum keeps a NaN.
+        peak = logits[row, 0]
+        for logit in logits[row]:
+            peak = np.maximum(peak, logit)
+        for column, logit in enumerate(logits[row]):
+            shifted[row, column] = np.maximum(logit - peak, LOWEST_LOGIT)
     return shifted
 
 
