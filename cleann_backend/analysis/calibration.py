@@ -13,6 +13,8 @@ LEAST_TAIL = 8
 WILD = 8
 """An excess of more than this many median excesses says no more about the tail's scale."""
 SLACK = 2.0
+HEAVY_TAILED = {"spectrum"}
+"""Their tails are fitted in logarithms, or they would take far more than their share."""
 CERTAIN = np.finfo(np.float32).max
 
 
@@ -69,7 +71,7 @@ def calibrate(
     """
     count = len(held_out[used[0]])
     size = min(max(round(max(TAIL_SHARE, 2 * fpr) * count), LEAST_TAIL), count - 1)
-    tails = {name: _Tail(scores, size) for name, scores in held_out.items()}
+    tails = {name: _Tail(scores, size, name in HEAVY_TAILED) for name, scores in held_out.items()}
     rarities = {name: tail.rarity + np.log(shares[name]) for name, tail in tails.items()}
     floors = {name: (least or {}).get(name, -np.inf) for name in held_out}
     highest = np.min(list(rarities.values()), axis=0)
@@ -100,9 +102,10 @@ def images_needed(fpr: float) -> int:
 
 
 class _Tail:
-    def __init__(self, scores: Array, size: int) -> None:
+    def __init__(self, scores: Array, size: int, heavy: bool) -> None:
         scores = scores.astype(np.float64)
-        self._median = float(np.median(scores))
+        self._median, self._heavy = float(np.median(scores)), heavy
+        scores = np.log1p(scores) if heavy else scores
         self._start = float(np.sort(scores)[-size - 1])
         # A score that hardly varies must not fire on the difference between two fits.
         self._least = 0.01 * abs(self._start) + 1e-4
@@ -114,7 +117,8 @@ class _Tail:
         self.rarity = (scores - self._start) / np.maximum(others, self._least)
 
     def limit(self, rarity: float, floor: float) -> Limit:
-        threshold = max(self._start + self._mean * rarity, floor)
+        threshold = self._start + self._mean * rarity
+        threshold = max(float(np.expm1(min(threshold, 80))) if self._heavy else threshold, floor)
         return Limit(usual=min(self._median, threshold - self._least), threshold=threshold)
 
 

@@ -164,6 +164,7 @@ class _Fit:
         self._step("Choosing a witness")
         plain = self._survey.with_sample("image", self._plain)
         eye = choose_eye(self._config, self._encoder, plain, self._tones, self._recipe)
+        self._recipe = replace(self._recipe, witness_shrinkage=eye.shrinkage)
 
         self._step("Showing the witness the fit images")
         viewing = Viewing(eye, self._victim.spec, self._recipe)

@@ -42,7 +42,7 @@ class Hearing:
         def fit(kept: Array) -> Panel:
             out = views[(trusted & ~kept)[views.sources]]
             moments = whole - Moments.of(out.values, out.logits, out.sources)
-            return Panel([Witness.of(moments, views[: len(kept)][kept])])
+            return Panel([Witness.of(moments, views[: len(kept)][kept], recipe)])
 
         self._folds = Folds([Witness], survey, trusted, recipe, folds, fit)
         self._evidence = self._folds.own_evidence()

@@ -1,7 +1,7 @@
 """An eye for small and special pictures: where a dictionary of their own patches responds."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import linalg
@@ -29,6 +29,8 @@ IMAGES_AT_ONCE = 8
 @dataclass(frozen=True)
 class DictionaryEye:
     """Codes every patch of the image's middle, and sums each atom's firing over a grid of cells."""
+
+    shrinkage: ClassVar[float] = 1.0
 
     low: Array
     gain: Array

@@ -1,6 +1,7 @@
 """An eye for photographs: a pretrained encoder's pooled features."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from cleann_backend.engines.protocol import Engine, Operator
 
 @dataclass(frozen=True)
 class EncoderEye:
+    shrinkage: ClassVar[float] = 3.5
+    """It learns from fewer copies than a dictionary, and its weak directions are noise."""
+
     name: str
     model: bytes
     """ONNX, from float32 [n, channels, *size] on the victim's own scale to features."""

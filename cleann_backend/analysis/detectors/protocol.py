@@ -41,6 +41,7 @@ class Recipe:
     paper: bool
     engine: Engine
     rng: np.random.Generator
+    witness_shrinkage: float = 1.0
 
 
 class Detector(Protocol):

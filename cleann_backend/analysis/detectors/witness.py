@@ -12,7 +12,6 @@ from cleann_backend.analysis.outliers import TINY
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, shortened
 
-SHRINKAGE = 1.4
 ROWS_FOR_LEADS = 2000
 USUAL_LEAD = 8.0
 """Votes and logits are both scaled so that a fit image's first class typically leads by this."""
@@ -54,13 +53,13 @@ class Witness:
 
     @classmethod
     def fit(cls, sample: Sample, recipe: Recipe) -> Self:
-        return cls.of(sample.moments(), sample)
+        return cls.of(sample.moments(), sample, recipe)
 
     @classmethod
-    def of(cls, moments: Moments, sample: Sample) -> Self:
+    def of(cls, moments: Moments, sample: Sample, recipe: Recipe) -> Self:
         """Only the usual leads are read from `sample`."""
         images, sample = moments.images, sample[: min(sample.images, ROWS_FOR_LEADS)]
-        voting, forecasting = moments.readings(SHRINKAGE)
+        voting, forecasting = moments.readings(recipe.witness_shrinkage)
         voting *= USUAL_LEAD / _usual_lead(voting[images > 0], sample.values)
         voting[images == 0, -1] = NO_VOTE
         readings = np.vstack([voting, forecasting, _remoteness(moments)])
