@@ -174,3 +174,12 @@ def test_the_papers_pipeline_gives_the_cpu_engines_answers(
     with closing(standard_board.engine()) as engine:
         served = answers(Shield.load(paper_shield_path, engine=engine).predict(images))
     assert (served == expected).all(axis=1).mean() >= 0.995
+
+
+def test_each_witness_gives_the_cpu_engines_answers(witnessed_path, standard_board, disputed):
+    batch, expected = disputed
+    with closing(standard_board.engine()) as engine:
+        found = Shield.load(witnessed_path, engine=engine).predict(batch)
+        assert engine.fallbacks == 0
+    assert_array_equal(answers(found), answers(expected))
+    assert found.score == pytest.approx(expected.score, rel=1e-2)

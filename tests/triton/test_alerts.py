@@ -2,9 +2,15 @@
 
 import json
 import subprocess
+import time
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
+
+from cleann_backend.demo.digits import stamp
+from tests.triton.serving import eventually
 
 RULES = Path(__file__).parents[2] / "deploy" / "alerts.yaml"
 ATTACK, DRIFT = 'alertname="CleannAttackOnOneClass", suspect="2"', 'alertname="CleannDrift"'
@@ -63,6 +69,37 @@ CASES = {
 @pytest.mark.parametrize(("flagged", "contradicted", "firing"), CASES.values(), ids=CASES)
 def test_the_rules_tell_an_attack_from_drift(tmp_path, flagged, contradicted, firing):
     check(tmp_path, traffic(flagged, contradicted), firing)
+
+
+def grainy(images):
+    grain = np.random.default_rng(0).normal(0, 20, images.shape)
+    return np.clip(images + grain, 0, 255).astype(np.uint8)
+
+
+@pytest.mark.parametrize("cause", ["grain", "blur", "trigger"])
+def test_real_traffic_of_one_class_fires_the_right_alert(
+    site, plain, shield, digits, tmp_path, cause
+):
+    def counted(name):
+        by_class = site.metric(f"cleann_{name}_total", plain, "suspect")
+        return np.array([by_class[str(label)] for label in range(10)], int)
+
+    def settled():
+        time.sleep(1)  # The metrics lag.
+        return counted("flagged"), counted("contradicted")
+
+    common = digits.clean[digits.labels == 3]
+    images, alert = {
+        "grain": (grainy(common), DRIFT),
+        "blur": (gaussian_filter(common, (0, 1.5, 1.5, 0)), DRIFT),
+        "trigger": (stamp(common), ATTACK.replace("2", str(digits.target))),
+    }[cause]
+    before = settled()
+    alarms = np.count_nonzero(site.predict(plain, shield.prepare(images)).verdict)
+    eventually(lambda: (counted("flagged") - before[0]).sum() >= alarms)
+    flagged, contradicted = np.subtract(settled(), before).tolist()
+    print(flagged, contradicted)
+    check(tmp_path, traffic(flagged, contradicted), [alert])
 
 
 @pytest.mark.parametrize(("minute", "firing"), [(30, [ATTACK]), (15, [])], ids=["recent", "past"])

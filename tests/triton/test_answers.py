@@ -41,6 +41,13 @@ def test_answers_equal_those_in_process(request, site, batch, input_name, model,
     assert 0 < np.count_nonzero(expected.verdict) < len(batch)
 
 
+def test_answers_equal_those_in_process_with_each_witness(site, deploy, witnessed_path, disputed):
+    batch, expected = disputed
+    deploy(witnessed_path, name := witnessed_path.parent.name)
+    served = site.predict(name, batch)
+    assert agree(served, expected) and list(served.reason) == list(expected.reason)
+
+
 @pytest.mark.parametrize("model", ["plain", "fused"])
 def test_clients_see_the_victims_tensors_and_four_more(request, site, shield, model):
     metadata = site.client.get_model_metadata(request.getfixturevalue(model))
