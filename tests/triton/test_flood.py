@@ -3,11 +3,12 @@
 import re
 import time
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import numpy as np
 import pytest
+from tritonclient.grpc import InferInput
 from tritonclient.utils import InferenceServerException
 
 from cleann_backend import CleannError, Verdict
@@ -123,6 +124,27 @@ def test_clean_requests_pass_second_looks_and_a_flood_of_those_is_never_clean(
     assert {verdicts[future] for future in hurried} == {Verdict.BLOCKED}
     assert list(verdicts.values()).count(shield.predict(trigger).verdict[0]) >= ROOM
     eventually(lambda: site.metric("cleann_hurried_total", narrow)[narrow] >= len(hurried))
+
+
+def test_clients_that_stop_waiting_do_not_bring_the_server_down(
+    site, narrow, holding, plain, shield, clean, input_name
+):
+    tensor = InferInput(input_name, clean[:4].shape, "FP32").set_data_from_numpy(clean[:4])
+
+    def impatient(model, seconds):
+        with suppress(InferenceServerException):
+            site.client.infer(model, [tensor], client_timeout=seconds)
+
+    def finished():
+        return site.statistics(site.stage(narrow, "pipeline")).inference_stats.success.count
+
+    before = finished()
+    with holding("victim_front"):
+        impatient(narrow, 2)
+    eventually(lambda: finished() > before)  # No stage was told, so none was cancelled.
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(partial(impatient, plain), np.geomspace(0.05, 0.002, 100).tolist()))
+    assert agree(site.predict(plain, clean), shield.predict(clean))
 
 
 def test_health_passes_a_server_that_is_only_busy(site, narrow, clean):

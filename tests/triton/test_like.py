@@ -60,8 +60,8 @@ def test_another_backends_names_are_kept(victim_path, shield_path, tmp_path, mod
     renamed = BATCHED.replace('"image"', '"INPUT__0"').replace('"logits"', '"OUTPUT__0"')
     old = write_bare(tmp_path / "old", victim_path, renamed)
     export(shield_path, models, "signs", like=old)
-    first, *_, last = config(models / "signs").ensemble_scheduling.step
-    assert (first.input_map["image"], last.output_map["output"]) == ("INPUT__0", "OUTPUT__0")
+    (step,) = config(models / "signs").ensemble_scheduling.step
+    assert (step.input_map["image"], step.output_map["output"]) == ("INPUT__0", "OUTPUT__0")
 
 
 def test_what_cannot_be_kept_is_named(victim_path, shield_path, tmp_path, models, capsys):
@@ -152,9 +152,9 @@ def test_a_kill_at_any_point_loses_nothing(victim_path, shield_path, tmp_path, v
         steps = config(model).ensemble_scheduling.step
         shielded.append(bool(steps))
         assert digest(kept if steps else model) == before
-        assert all(
-            (copy / "models" / step.model_name / "1" / "model.py").exists() for step in steps
-        )
+        pipelines = [config(copy / "models" / step.model_name) for step in steps]
+        for step in (step for each in pipelines for step in each.ensemble_scheduling.step):
+            assert (copy / "models" / step.model_name / "1" / "model.py").exists()
         if kept.exists():
             restore(copy / "models", "signs")
             assert (list(model.parent.iterdir()), digest(model)) == ([model], before)

@@ -56,7 +56,7 @@ def test_in_explicit_mode_export_switches_the_server_and_clears_up(
     found = authors(traffic)
     assert (set(found), found[0], found[-1]) == ({"old", "new"}, "old", "new")
     assert on_disk(site, "live") == {generation(site, "live")}
-    assert len(site.ready_models("live_")) == 6
+    assert len(site.ready_models("live_")) == 8
 
 
 def test_in_poll_mode_the_server_follows_an_export_and_a_roll_back(
@@ -75,7 +75,7 @@ def test_in_poll_mode_the_server_follows_an_export_and_a_roll_back(
         assert export(shield_path).kept == [new.generation]
         monkeypatch.setattr(repository.installed, "GRACE_SECONDS", 0)
         assert export(shield_path).kept == []
-        eventually(lambda: len(polling.ready_models("live_")) == 6)
+        eventually(lambda: len(polling.ready_models("live_")) == 8)
         traffic.go_on()
     found = authors(traffic)
     assert (set(found), found[-1]) == ({"old", "new"}, "old")
@@ -128,7 +128,7 @@ def test_a_shield_that_cannot_load_leaves_the_old_one_serving(
     assert set(authors(traffic)) == {"old"}
     assert (site.repository / plain / "config.pbtxt").read_bytes() == before
     assert on_disk(site, plain) == {generation(site, plain)}
-    assert len(site.ready_models(f"{plain}_")) == 6
+    assert len(site.ready_models(f"{plain}_")) == 8
 
 
 def test_a_polling_server_that_cannot_load_a_stage_says_why_and_goes_on_polling(

@@ -37,10 +37,10 @@ def served_generation(repository):
     """None if there is no such model. Fails unless every model is whole and could be loaded."""
     found = {}
 
-    def is_ensemble(model):
-        return not config(repository / model).backend
+    def depth(model):
+        return not config(repository / model).backend, "_pipeline_" not in model
 
-    for model in sorted(models(repository).keys() - {"bystander"}, key=is_ensemble):
+    for model in sorted(models(repository).keys() - {"bystander"}, key=depth):
         declared = config(repository / model)
         if declared.backend:
             found[model] = declared.parameters["cleann_generation"].string_value
@@ -60,7 +60,8 @@ def repository(tmp_path):
 
 def test_the_ensemble_is_the_wiring_table(shield_path, shield, repository):
     done = export(shield_path, repository, "signs")
-    door, *steps = config(repository / "signs").ensemble_scheduling.step
+    (pipeline,) = config(repository / "signs").ensemble_scheduling.step
+    door, *steps = config(repository / pipeline.model_name).ensemble_scheduling.step
     assert (door.model_name, list(door.output_map)) == (steps[-1].model_name, ["ticket"])
     for step, wired in zip(steps, shield.blueprint.steps, strict=True):
         assert step.model_name == f"signs_{wired.stage}_{done.generation}"
@@ -73,8 +74,10 @@ def test_the_ensemble_is_the_wiring_table(shield_path, shield, repository):
 @pytest.mark.parametrize("source", ["shield_path", "paper_shield_path"])
 def test_an_ensemble_has_one_first_step(request, repository, source):
     """Triton deadlocks when one of two first steps fails early."""
-    done = export(request.getfixturevalue(source), repository, "signs", Deployment(encoded=True))
-    for ensemble in (config(repository / model) for model in done.models):
+    export(request.getfixturevalue(source), repository, "signs", Deployment(encoded=True))
+    ensembles = [each for each in map(config, repository.glob("signs*")) if not each.backend]
+    assert len(ensembles) == 6
+    for ensemble in ensembles:
         given = {tensor.name for tensor in ensemble.input}
         steps = ensemble.ensemble_scheduling.step
         assert [given >= set(step.input_map.values()) for step in steps].count(True) == 1
@@ -144,7 +147,7 @@ def test_replacing_a_shield_spares_those_with_like_names(
     done = export(paper_shield_path, repository, "signs")
     now = models(repository)
     assert others.items() <= now.items()
-    assert len(now) == len(others) + 7
+    assert len(now) == len(others) + 9
     assert served_generation(repository) == done.generation
     with pytest.raises(InputError, match="signs_encoded is some other model"):
         export(shield_path, repository, "signs", Deployment(encoded=True))
@@ -174,7 +177,7 @@ def test_exports_at_once_take_turns(shield_path, paper_shield_path, repository):
         paths = [shield_path, paper_shield_path] * 2
         done = list(pool.map(lambda path: export(path, repository, "signs"), paths))
     assert served_generation(repository) in {each.generation for each in done}
-    assert len(models(repository)) == 8
+    assert len(models(repository)) == 10
 
 
 def test_export_needs_no_room_beside_the_repository(shield_path, paper_shield_path, repository):

@@ -16,8 +16,8 @@ def warm_up(
     from cleann_backend.triton.backend.warm_up import warm_aggregator
     from cleann_backend.triton.contract import stored
 
-    manifests = repository.glob(f"*/{stored.VERSION}/*/{stored.MANIFEST}")
-    payloads = {manifest.parent.name: manifest.parent for manifest in manifests}
+    shields = repository.glob(f"*/{stored.VERSION}/*/{stored.SHIELD}")
+    payloads = {shield.parent.name: shield.parent for shield in shields}
     if not payloads:
         raise InputError(f"{repository} holds no shield: write one with `cleann export`.")
     for payload in payloads.values():

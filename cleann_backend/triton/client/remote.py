@@ -116,14 +116,17 @@ class RemoteShield:
 
     def _successes(self) -> dict[str, int]:
         """The requests that each stage has answered. Empty if the server will not say."""
-        config = self._entrance.config
-        stages = {step.model_name for step in config.ensemble_scheduling.step} or {config.name}
+        stages = self._stages(self._entrance.config)
         try:
             models = self._client.get_inference_statistics(client_timeout=self._timeout).model_stats
         except InferenceServerException:
             return {}
         counts = {model.name: model.inference_stats.success.count for model in models}
         return {stage: counts.get(stage, 0) for stage in stages}
+
+    def _stages(self, config: ModelConfig) -> set[str]:
+        inner = [self._config(step.model_name) for step in config.ensemble_scheduling.step]
+        return {stage for each in inner for stage in self._stages(each)} or {config.name}
 
     def _predict(self, entrance: Entrance, batch: Array) -> Prediction:
         size = entrance.rows(batch)

@@ -2,6 +2,7 @@
 
     NAME/config.pbtxt                  what clients call; replacing this file switches generation
     NAME_verdicts/config.pbtxt         the same, with every output of the shield
+    NAME_pipeline_GENERATION/          the ensemble of stages behind NAME; each entrance has one
     NAME_STAGE_GENERATION/             never changed once it is written
         config.pbtxt
         1/model.py
@@ -12,8 +13,8 @@ A generation is named after its contents, so stages of two shields cannot meet i
 In the fused layout, NAME itself holds `model.py` and its generations, unless it takes a victim's
 place: then it is an ensemble of the one stage `fused`.
 
-Format 1 had no NAME_verdicts, no reasons and no tickets. A model goes by its own config, and so
-gives only what that declares.
+Format 1 had no NAME_verdicts, no pipelines, no reasons and no tickets. A model goes by its own
+config, and so gives only what that declares.
 """
 
 import json
@@ -43,6 +44,8 @@ FACTS_KEY = "cleann_facts"
 FUSED = "fused"
 DECODER = "decoder"
 """What a Python model can be besides one of the shield's stages."""
+
+PIPELINE = "pipeline"
 
 ENCODED_INPUT = "encoded_image"
 TICKET = "ticket"

@@ -24,6 +24,7 @@ class Build:
     folder: Path
     generation: str
     stages: list[str]
+    pipelines: list[str]
     entrances: list[str]
 
 
@@ -38,9 +39,12 @@ def build(
     _write_payload(shield, manifest, payload)
     generation = _name_generation(Configs(blueprint, manifest, "", outward), payload)
     configs = Configs(blueprint, manifest, generation, outward)
-    stages, entrances = configs.stages(), configs.entrances()
+    stages, pipelines, entrances = configs.stages(), configs.pipelines(), configs.entrances()
     for role, config in stages.items():
         _add_python(_write_model(folder, config, stored.VERSION), role, payload, generation)
+    for config in pipelines:  # The manifest says whose it is, and so when it is to be cleared.
+        (mark := _write_model(folder, config, stored.VERSION) / generation).mkdir()
+        shutil.copyfile(payload / stored.MANIFEST, mark / stored.MANIFEST)
     for config in entrances:
         version = _write_model(folder, config, configs.outward.version)
         if config.backend:
@@ -50,7 +54,8 @@ def build(
             shutil.copyfile(configs.outward.labels[name], version.parent / name)
     shutil.rmtree(payload)  # Later, dropping these links would look like a change to Triton.
     sync(folder)
-    return Build(folder, generation, [c.name for c in stages.values()], [c.name for c in entrances])
+    names = ([config.name for config in kind] for kind in (stages.values(), pipelines, entrances))
+    return Build(folder, generation, *names)
 
 
 def write_config(model: Path, config: ModelConfig) -> None:
@@ -67,7 +72,7 @@ def _write_payload(shield: Path, manifest: stored.Manifest, payload: Path) -> No
 def _name_generation(configs: Configs, payload: Path) -> str:
     """The configs count too, since another release may wire the same shield another way."""
     whole = hashlib.sha256(digest(payload))
-    for config in (*configs.stages().values(), *configs.entrances()):
+    for config in (*configs.stages().values(), *configs.pipelines(), *configs.entrances()):
         whole.update(config.SerializeToString(deterministic=True))
     return whole.hexdigest()[:12]
 

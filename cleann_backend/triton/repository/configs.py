@@ -1,6 +1,6 @@
 """Each model's `config.pbtxt`, as a protobuf message built from the shield's wiring."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from tritonclient.grpc import model_config_pb2 as pb
@@ -59,15 +59,33 @@ class Configs:
         steps = [_DECODE, *self._steps] if self._deployment.encoded else self._steps
         return {step.stage: self._stage(step) for step in steps}
 
+    def pipelines(self) -> list[pb.ModelConfig]:
+        """The ensembles of the stages, one behind each entrance.
+
+        No client calls one, so none can cancel one halfway. Triton 2.51 crashes when it starts two
+        steps side by side for a request whose client has stopped waiting.
+        """
+        if self._fused:
+            return []
+        return [self._pipeline(model, outputs) for model, outputs in self._outputs().items()]
+
     def entrances(self) -> list[pb.ModelConfig]:
         """The models that clients call, NAME first."""
-        entrances = [self._like_outward(self._name, [] if self._drop_in else RESULTS)]
+        encoded = stored.encoded_model(self._name)
+        return [
+            (self._encoded if model == encoded else self._like_outward)(model, outputs)
+            for model, outputs in self._outputs().items()
+        ]
+
+    def _outputs(self) -> dict[str, list[str]]:
+        """The wires that each entrance gives."""
+        own, judged = self.outward.outputs, RESULTS if self._alone else (*RESULTS, REASON)
+        outputs = {self._name: own if self._drop_in else [*own, *RESULTS]}
         if not self._alone:
-            name = stored.verdicts_model(self._name)
-            entrances.append(self._like_outward(name, (*RESULTS, REASON)))
+            outputs[stored.verdicts_model(self._name)] = [*own, *judged]
         if self._deployment.encoded:
-            entrances.append(self._encoded())
-        return entrances
+            outputs[stored.encoded_model(self._name)] = list(judged)
+        return {model: list(dict.fromkeys(wires)) for model, wires in outputs.items()}
 
     @property
     def _alone(self) -> bool:
@@ -93,8 +111,6 @@ class Configs:
 
     def _ticketed(self) -> list[Step]:
         """Every request first gets a ticket from the last stage: `backend/door.py` says why."""
-        if self._fused:
-            return self._steps
         last, ticket = self._steps[-1], {TICKET: TICKET}
         return [
             Step(last.stage, {INPUT: INPUT}, (TICKET,)),
@@ -112,9 +128,7 @@ class Configs:
     def _stage(self, step: Step) -> pb.ModelConfig:
         last = step is self._steps[-1]
         door, stages = last and not self._fused, self._stages_in(step)
-        config = pb.ModelConfig(name=stored.stage_model(self._name, step.stage, self._generation))
-        rows = [FREE] if last and self._needs_whole_shapes() else []
-        config.max_batch_size = 0 if rows else self._batch_limit(stages)
+        config, rows = self._inner_model(step, self._batch_limit(stages), last)
         for wire in (*wires_read([step]), *[TICKET] * self._reads_ticket(step)):
             optional = wire == TICKET or (door and wire != INPUT)
             config.input.add(**declare(self._inner(wire), rows), optional=optional)
@@ -124,6 +138,27 @@ class Configs:
         self._run_in_python(config, stages, bound * self._deployment.max_queue)
         return config
 
+    def _pipeline(self, entrance: str, outputs: Sequence[str]) -> pb.ModelConfig:
+        config, rows = self._inner_model(self._behind(entrance, outputs), self._limit, final=True)
+        config.input.add(**declare(self._inner(INPUT), rows))
+        for wire in outputs:
+            config.output.add(**declare(self._inner(wire, final=True), rows))
+        self._run_as_ensemble(config, self._ticketed(), outputs, public={})
+        return config
+
+    def _behind(self, entrance: str, outputs: Sequence[str]) -> Step:
+        """The one step that takes an entrance from the victim's input to its outputs."""
+        if self._fused:
+            return self._steps[0]
+        role = f"{entrance}_{stored.PIPELINE}".removeprefix(f"{self._name}_")
+        return Step(role, {INPUT: INPUT}, tuple(outputs))
+
+    def _inner_model(self, step: Step, limit: int, final: bool) -> tuple[pb.ModelConfig, list[int]]:
+        """A config with no tensors yet, and the axes that each of them is to begin with."""
+        rows = [FREE] if final and self._needs_whole_shapes() else []
+        name = stored.stage_model(self._name, step.stage, self._generation)
+        return pb.ModelConfig(name=name, max_batch_size=0 if rows else limit), rows
+
     def _inner(self, wire: str, final: bool = False) -> TensorSpec:
         spec = self._specs[wire].model_copy(update={"name": wire})
         return spec if final else with_an_axis(spec)
@@ -132,14 +167,13 @@ class Configs:
         """Only a step that does not batch can hand an ensemble an output of shape [n]."""
         return any(not self._specs[wire].shape for wire in self.outward.outputs)
 
-    def _like_outward(self, name: str, extras: Iterable[str]) -> pb.ModelConfig:
+    def _like_outward(self, name: str, outputs: Sequence[str]) -> pb.ModelConfig:
         config = pb.ModelConfig()
         config.CopyFrom(self.outward.config)
         config.name = name
-        extras = [wire for wire in extras if wire not in self.outward.tensors]
-        for wire in extras:
+        for wire in outputs[len(self.outward.outputs) :]:
             config.output.add(**self._beside_outward(wire))
-        self._finish(config, self._ticketed(), [*self.outward.outputs, *extras])
+        self._finish(config, [self._behind(name, outputs)], outputs)
         return config
 
     def _beside_outward(self, wire: str) -> dict[str, object]:
@@ -152,15 +186,14 @@ class Configs:
             return declare(spec) | {"reshape": {"shape": [1, *spec.shape]}}
         return declare(spec, shape[:1])
 
-    def _encoded(self) -> pb.ModelConfig:
-        outputs = RESULTS if self._alone else (*RESULTS, REASON)
+    def _encoded(self, name: str, outputs: Sequence[str]) -> pb.ModelConfig:
         config = pb.ModelConfig(
-            name=stored.encoded_model(self._name),
+            name=name,
             max_batch_size=min(self._limit, self._batch_limit([stored.DECODER])),
             input=[declare(self._specs[ENCODED_INPUT])],
             output=[declare(self._specs[wire]) for wire in outputs],
         )
-        self._finish(config, [_DECODE, *self._ticketed()], outputs)
+        self._finish(config, [_DECODE, self._behind(name, outputs)], outputs)
         return config
 
     def _finish(
@@ -174,7 +207,8 @@ class Configs:
             stages = [stage for step in steps for stage in self._stages_in(step)]
             self._run_in_python(config, stages, self._deployment.max_queue)
         else:
-            self._run_as_ensemble(config, steps, outputs)
+            public = {wire: spec.name for wire, spec in self._specs.items()}
+            self._run_as_ensemble(config, steps, outputs, public)
 
     def _facts(self) -> Facts:
         return Facts(
@@ -202,7 +236,11 @@ class Configs:
             batching.default_queue_policy.max_queue_size = bound
 
     def _run_as_ensemble(
-        self, config: pb.ModelConfig, steps: Sequence[Step], outputs: Sequence[str]
+        self,
+        config: pb.ModelConfig,
+        steps: Sequence[Step],
+        outputs: Sequence[str],
+        public: Mapping[str, str],
     ) -> None:
         config.platform = "ensemble"
         outer = {*wires_given(steps), *outputs}
@@ -210,7 +248,7 @@ class Configs:
 
         def link(wire: str) -> str:
             """The generation keeps the inner names apart from the victim's."""
-            return self._public(wire) if wire in outer else f"{wire}_{self._generation}"
+            return public.get(wire, wire) if wire in outer else f"{wire}_{self._generation}"
 
         for step in steps:
             config.ensemble_scheduling.step.add(

@@ -60,10 +60,14 @@ class Installed:
         stages = [p.parents[1].name for p in old if p.parents[1].name.endswith(p.name)]
         for server in self._servers:
             server.drain(stages)
-        for model in stages:
+        # A repository in which an ensemble lacks a step would stop Triton from starting.
+        for model in sorted(stages, key=self._runs_python):
             self.remove(model)
         for payload in old:
             self._mover.discard(payload.relative_to(repository))
+
+    def _runs_python(self, model: str) -> bool:
+        return (self._mover.repository / model / stored.VERSION / "model.py").exists()
 
     def remove(self, model: str) -> None:
         self._mover.discard(Path(model))

@@ -47,13 +47,17 @@ class Switch:
         return sorted(needed)
 
     def _add_stages(self) -> None:
-        for model in self._built.stages:
-            self._mover.place(Path(model))
-        with ThreadPoolExecutor() as pool:  # None is still loading when another's failure is told.
-            list(pool.map(lambda server: server.load(self._built.stages), self._servers))
+        self._add(self._built.stages)
+        self._add(self._built.pipelines)
         victim_served = not self._before.entrances.keys() >= set(self._present)
         if (self._before.live or victim_served) and not self._servers:
             time.sleep(SETTLE_SECONDS)
+
+    def _add(self, models: Sequence[str]) -> None:
+        for model in models:
+            self._mover.place(Path(model))
+        with ThreadPoolExecutor() as pool:  # None is still loading when another's failure is told.
+            list(pool.map(lambda server: server.load(models), self._servers))
 
     def _switch(self, model: str) -> None:
         if model in self._present:
