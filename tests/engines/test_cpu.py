@@ -37,7 +37,13 @@ np.savez("results.npz", *(operator(signals) for operator in operators))
 print(target.LANES, "torch" in sys.modules)
 """
 
-needs_integers = pytest.mark.skipif(not target.HAS_INTEGER_PRODUCTS, reason="needs AVX-512 VNNI")
+LEVELS_HERE = [
+    name
+    for name, level in target.LEVELS.items()
+    if set(level.features) <= set(target.LEVEL.features)
+]
+
+needs_integers = pytest.mark.skipif(not target.HAS_INTEGER_PRODUCTS, reason="needs AVX2")
 
 
 def distance(threads, atoms=300):
@@ -115,15 +121,23 @@ def test_screening_survives_codes_too_large_for_its_integers():
     assert agreement(residuals, atoms, 8, signals) >= 0.98
 
 
+@pytest.mark.parametrize("least_atoms", [1, np.inf], ids=["screened", "plain"])
+def test_right_when_the_chosen_gram_rows_overflow_the_cache(least_atoms, monkeypatch):
+    monkeypatch.setattr(screening, "LEAST_ATOMS", least_atoms)
+    atoms, signals = problem(length=120, atoms=3000, signals=30)
+    assert (
+        agreement(make_engine("cpu").sparse_residual(atoms, 47)(signals), atoms, 47, signals) == 1
+    )
+
+
 def test_atoms_too_long_for_integers_are_not_screened():
     assert not screening.suits(1.1 * ATOMS, 8)
 
 
-@pytest.mark.parametrize(("level", "lanes"), [("baseline", 8), ("avx2", 8), ("avx512", 16)])
-def test_right_on_a_lesser_cpu(level, lanes, tmp_path):
+@pytest.mark.parametrize("level", LEVELS_HERE)
+def test_right_at_every_level_that_this_cpu_has(level, tmp_path):
     """The baseline has the 128-bit registers of NEON."""
-    if not set(target.LEVELS[level].features) <= set(target.LEVEL.features):
-        pytest.skip(f"needs {level}")
+    lanes = 16 if level in ("avx512", "vnni") else 8
     weights, signals = shortened(normal(70, 50)), SIGNALS[:41]
     np.savez(tmp_path / "problem.npz", ATOMS, weights, signals)
     command = [sys.executable, "-c", EVERY_OPERATOR]

@@ -22,7 +22,7 @@ WEIGHTS, BIAS = normal(67, 20), normal(67)
 def engine(request):
     """The CPU's two searches are each given every dictionary, whatever its size."""
     if request.param == "screened" and not HAS_INTEGER_PRODUCTS:
-        pytest.skip("needs AVX-512 VNNI")
+        pytest.skip("needs AVX2")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(screening, "LEAST_ATOMS", 1 if request.param == "screened" else np.inf)
         yield make_engine("torch" if request.param == "torch" else "cpu", threads=1)

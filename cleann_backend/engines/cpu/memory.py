@@ -63,6 +63,10 @@ class Memory:
             yield from (Span(start, lanes) for start in loop(looped, step=lanes))
         yield from (Span(at, min(lanes, length - at)) for at in range(looped, length, lanes))
 
+    def wide_spans(self) -> Iterator[Span]:
+        """For sums over rows, which need few other registers: fewer loops, and none that waits."""
+        return self.spans((2 * STRIP_REGISTERS - 2) * lanes_of(self.kind))
+
     def __getitem__(self, index: Any) -> Value:
         size = size_of(self.kind)
         return Value(*(BUILDER.get().load(at, align=size) for at in self._places(index)))

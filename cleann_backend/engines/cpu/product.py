@@ -11,7 +11,8 @@ from typing import TypeAlias
 from cleann_backend.engines.cpu.layout import PANEL
 from cleann_backend.engines.cpu.memory import STRIP_REGISTERS, Memory, Span, size_of
 from cleann_backend.engines.cpu.strips import add_product, smaller, widened, zeros
-from cleann_backend.engines.cpu.tracing import SHORT, Index, Value, Variable, constant, loop
+from cleann_backend.engines.cpu.target import HAS_VNNI
+from cleann_backend.engines.cpu.tracing import INT, SHORT, Index, Value, Variable, constant, loop
 
 TILE = 3 * STRIP_REGISTERS // 4
 """Rows that share one reading of a panel. Their sums fill three quarters of the registers."""
@@ -28,7 +29,12 @@ _SECOND_CACHE_BYTES = 1 << 20
 def block_rows(panels: Memory) -> int:
     """Few, so that products are used while still in the cache; more if the weights must stream."""
     streams = math.prod(panels.shape) * size_of(panels.kind) > _SECOND_CACHE_BYTES
-    return 4 * TILE if streams else TILE
+    return 4 * TILE if streams else math.lcm(TILE, _tile_rows(panels))
+
+
+def _tile_rows(panels: Memory) -> int:
+    """Without VNNI, integers are multiplied and then added, and need registers in between."""
+    return 2 * TILE // 3 if panels.kind == INT and not HAS_VNNI else TILE
 
 
 def blocks(count: Value, size: int) -> Iterator[tuple[Value, Value]]:
@@ -42,7 +48,7 @@ def multiply(
 ) -> None:
     """`rows[:count] @ weights.T`. Of `triangular` weights, the leading zeros are skipped."""
     done = constant(0)
-    for height in TILE, TILE // 3:
+    for height in _tile_rows(panels), TILE // 3:
         stop = count // height * height
         for panel in loop(len(panels)):
             for first in loop(stop, done, height):

@@ -6,7 +6,7 @@ every chosen atom they hold, which the same arithmetic keeps, so no system is ev
 """
 
 from cleann_backend.engines.cpu.layout import round_up
-from cleann_backend.engines.cpu.memory import Memory, Span, scratch, temporary
+from cleann_backend.engines.cpu.memory import Memory, Span, scratch
 from cleann_backend.engines.cpu.product import TILE, block_rows, blocks
 from cleann_backend.engines.cpu.screening import ScreenedSearch
 from cleann_backend.engines.cpu.search import Search
@@ -16,11 +16,12 @@ from cleann_backend.engines.cpu.strips import (
     clear,
     dot,
     dots,
+    larger,
     one_hot,
     smaller,
 )
 from cleann_backend.engines.cpu.target import LANES
-from cleann_backend.engines.cpu.tracing import INDEX, Index, Value, Variable, loop, when, where
+from cleann_backend.engines.cpu.tracing import INDEX, Value, Variable, loop, when, where
 from cleann_backend.engines.protocol import DEPENDENT
 
 _MOST_SLOTS = 4
@@ -28,6 +29,8 @@ _GROUP_FLOATS = 32768
 """Fewer rows take turns if what they read at each step would exceed this."""
 
 _OVERLAPS_AT_ONCE = 4
+_BATCH_FLOATS = 7168
+"""Of earlier directions, which are measured and then subtracted while still in the first cache."""
 
 
 class Pursuit:
@@ -52,7 +55,8 @@ class Pursuit:
         self._chosen = scratch(slots, sparsity, kind=INDEX)
         self._directions = scratch(slots, sparsity, self._width)  # Orthogonal, not normalised.
         self._inverse_energies = scratch(slots, round_up(sparsity, _OVERLAPS_AT_ONCE))
-        self._overlaps = scratch(*self._inverse_energies.shape)  # To add to this step's atom.
+        self._overlaps = scratch(self._inverse_energies.shape[1])  # To add to this step's atom.
+        self._batch = round_up(_BATCH_FLOATS // self._width + 1, _OVERLAPS_AT_ONCE)
         self._weights = scratch(slots)  # Of this step's direction, to add to the residual.
         if gram is None or coherence is None:
             self._search = Search(atoms, self.residuals, panels, gram)
@@ -74,9 +78,9 @@ class Pursuit:
                 for slot in loop(slots):
                     self._choose(first + slot, slot, step)
                 for slot in loop(slots):
-                    self._find_overlaps(slot, step)
+                    self._add_direction(slot, step)
                 for slot in loop(slots):
-                    self._add_direction(first + slot, slot, step)
+                    self._weigh(first + slot, slot, step)
                 for slot in loop(slots):
                     direction = self._directions.row(slot).row(step)
                     add_scaled(self.residuals.row(first + slot), self._weights[slot], direction)
@@ -88,40 +92,49 @@ class Pursuit:
             with when(step < self._sparsity - 1):
                 self._gram.row(atom).prefetch()
 
-    def _find_overlaps(self, slot: Value, step: Value) -> None:
-        """The last few may repeat a direction, and are not used."""
+    def _add_direction(self, slot: Value, step: Value) -> None:
+        """The step's atom, less its overlaps with the earlier directions."""
         atom = self._atoms.row(self._chosen[slot, step])
-        directions = self._directions.row(slot)
-        for first in loop(step, step=_OVERLAPS_AT_ONCE):
-            earlier = [smaller(first + i, step - 1) for i in range(_OVERLAPS_AT_ONCE)]
-            products = dots(atom, [directions.row(each) for each in earlier])
-            at = slot, Span(first, _OVERLAPS_AT_ONCE)
-            self._overlaps[at] = -products * self._inverse_energies[at]
+        direction = self._directions.row(slot).row(step)
+        direction.copy_from(atom, self._length)
+        tally = direction.part(self._length, self._width - self._length)
+        clear(tally)
+        place = step & -LANES
+        tally[Span(place, LANES)] = one_hot(Span(place, LANES), step)
+        for first in loop(step, step=self._batch):
+            stop = smaller(first + self._batch, step)
+            self._find_overlaps(atom, slot, first, stop)
+            for span in direction.part(0, self._length + LANES).wide_spans():
+                self._add_overlaps(direction, span, slot, first, stop)
+            # A direction's tally is zero past its own step, so later places have less to sum.
+            for place in loop(stop, LANES, LANES):
+                span = Span(self._length + place, LANES)
+                self._add_overlaps(direction, span, slot, larger(first, place), stop)
 
-    def _add_direction(self, row: Value, slot: Value, step: Value) -> None:
+    def _find_overlaps(self, atom: Memory, slot: Value, first: Value, stop: Value) -> None:
+        """The last few may repeat a direction, and are not used."""
+        directions = self._directions.row(slot)
+        for start in loop(stop, first, _OVERLAPS_AT_ONCE):
+            earlier = [smaller(start + i, stop - 1) for i in range(_OVERLAPS_AT_ONCE)]
+            products = dots(atom, [directions.row(each) for each in earlier])
+            span = Span(start, _OVERLAPS_AT_ONCE)
+            self._overlaps[span] = -products * self._inverse_energies[slot, span]
+
+    def _add_overlaps(
+        self, direction: Memory, span: Span, slot: Value, first: Value, stop: Value
+    ) -> None:
+        total = Variable(direction[span])
+        for earlier in loop(stop, first):
+            other = self._directions[slot, earlier, span]
+            total.value = add_product(total.value, self._overlaps[earlier], other)
+        direction[span] = total.value
+
+    def _weigh(self, row: Value, slot: Value, step: Value) -> None:
         """The weight comes from the direction itself, so rounding cannot make the residual grow.
 
         An atom that depends on the earlier ones gets none, at this step and so at every later one.
         """
-        atom, head = self._atoms.row(self._chosen[slot, step]), temporary(self._length + LANES)
-        proper, direction = head.part(0, self._length), self._directions.row(slot).row(step)
-        proper.copy_from(atom, self._length)
-        head[Span(self._length, LANES)] = one_hot(Span(0, LANES), step)
-        for span in head.spans():
-            head[span] = direction[span] = self._plus_overlaps(head[span], slot, span, 0, step)
-        # A direction's tally is zero past its own step, so later places have less to sum.
-        for place in loop(self._sparsity, LANES, LANES):
-            own, span = one_hot(Span(place, LANES), step), Span(self._length + place, LANES)
-            direction[span] = self._plus_overlaps(own, slot, span, place, step)
+        proper = self._directions.row(slot).row(step).part(0, self._length)
         energy = dot(proper, proper)
         self._inverse_energies[slot, step] = inverse = where(energy < DEPENDENT, 0, 1 / energy)
         self._weights[slot] = -dot(proper, self.residuals.row(row)) * inverse
-
-    def _plus_overlaps(
-        self, strip: Value, slot: Value, span: Span, first: Index, step: Value
-    ) -> Value:
-        total = Variable(strip)
-        for earlier in loop(step, first):
-            overlap = self._overlaps[slot, earlier]
-            total.value = add_product(total.value, overlap, self._directions[slot, earlier, span])
-        return total.value

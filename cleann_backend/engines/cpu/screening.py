@@ -164,7 +164,7 @@ class _Candidates:
     def find(self, estimates: Memory, least: Value) -> Value:
         """Returns how many reach `least`."""
         self._listed.value, total = constant(0), Variable(constant(0))
-        for start, word in words(estimates, lambda strip: strip >= least):
+        for start, word in words(estimates, lambda strip: strip > least - 1):
             place = self._listed.value
             self._starts[place], self._words[place] = constant(start), word
             self._listed.value += word.differs(0).cast("zext", INDEX)

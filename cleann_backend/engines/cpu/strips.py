@@ -9,7 +9,7 @@ from typing import Any
 from llvmlite import ir
 
 from cleann_backend.engines.cpu.memory import Memory, Span, lanes_of
-from cleann_backend.engines.cpu.target import LANES
+from cleann_backend.engines.cpu.target import HAS_VNNI, LANES, LEVEL
 from cleann_backend.engines.cpu.tracing import (
     BUILDER,
     FLOAT,
@@ -28,10 +28,13 @@ from cleann_backend.engines.cpu.tracing import (
 )
 
 _WORD_LANES = 64
+_BYTES_IN_AVX2 = 32
 _MOST_CHAINS = 4
 """Of sums side by side, each of which waits on its last."""
 
 _FALSE = ir.IntType(1)(0)
+_SCALED_PRODUCT = {32: "x86.avx2.pmul.hr.sw", 64: "x86.avx512.pmul.hr.sw.512"}
+_PAIR_PRODUCTS = {32: "x86.avx2.pmadd.wd", 64: "x86.avx512.pmaddw.d.512"}
 
 
 def zeros(lanes: int, kind: Any = FLOAT) -> Value:
@@ -50,9 +53,16 @@ def add_product(total: Value, a: Value, b: Value) -> Value:
     """Floats; or pairs of int16 in each int32; or int16, of which `b` counts in 32768ths."""
     if total.kind == FLOAT:
         return apply(partial(intrinsic, "fmuladd.{}"), a, b, total)
-    if total.kind == INT:
+    if total.kind == SHORT:
+        return total + apply(partial(intrinsic, _SCALED_PRODUCT[LEVEL.register_bytes]), a, b)
+    if HAS_VNNI:
         return apply(partial(intrinsic, "x86.avx512.vpdpwssd.512"), total, a, b)
-    return total + apply(partial(intrinsic, "x86.avx512.pmul.hr.sw.512"), a, b)
+    return total + apply(_pair_products, a, b)
+
+
+def _pair_products(a: Any, b: Any) -> Any:
+    shorts = (BUILDER.get().bitcast(pairs, ir.VectorType(SHORT, 2 * LANES)) for pairs in (a, b))
+    return intrinsic(_PAIR_PRODUCTS[LEVEL.register_bytes], *shorts, returns=a.type)
 
 
 def widened(halves: Value) -> Value:
@@ -160,8 +170,13 @@ def clear(row: Memory) -> None:
 
 def as_word(truths: Value) -> Value:
     """One bit a lane."""
-    word, size = constant(0), truths.parts[0].type.count
-    for number, part in enumerate(truths.parts):
+    parts, size = truths.parts, truths.parts[0].type.count
+    if size == _BYTES_IN_AVX2 // 2 and len(parts) % 2 == 0:
+        # AVX2 gathers a bit from each byte, so two registers of int16 cost what one does.
+        size *= 2
+        parts = tuple(shuffle(*parts[at : at + 2], range(size)) for at in range(0, len(parts), 2))
+    word = constant(0)
+    for number, part in enumerate(parts):
         bits = Value(BUILDER.get().bitcast(part, ir.IntType(size)))
         word |= bits.cast("zext", INDEX) << number * size
     return word

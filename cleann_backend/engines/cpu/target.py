@@ -42,7 +42,8 @@ def highest_level() -> Level:
 
 
 LEVEL = highest_level()
-HAS_INTEGER_PRODUCTS = "avx512vnni" in LEVEL.features
+HAS_INTEGER_PRODUCTS = "avx2" in LEVEL.features
+HAS_VNNI = "avx512vnni" in LEVEL.features
 
 LANES = LEVEL.register_bytes // 4
 """Floats in a register."""
