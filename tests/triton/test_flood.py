@@ -14,6 +14,7 @@ from tritonclient.utils import InferenceServerException
 from cleann_backend import CleannError, Verdict
 from cleann_backend.cli import run
 from cleann_backend.triton.backend import door
+from cleann_backend.triton.backend.inbox import Inbox
 from cleann_backend.triton.backend.lane import Lane
 from cleann_backend.triton.client import RemoteShield
 from cleann_backend.triton.deployment import Deployment
@@ -24,16 +25,22 @@ ROOM = 3
 SLOWED = """
 import pathlib, time
 
-prompt = TritonPythonModel.execute
+prompt = TritonPythonModel.initialize
 
 
-def execute(self, requests):
-    while pathlib.Path({flag!r}).exists():
-        time.sleep(0.01)
-    return prompt(self, requests)
+def initialize(self, args):
+    from cleann_backend.triton.backend.service import Service
+
+    def compute(service, given, real=Service.compute):
+        while pathlib.Path({flag!r}).exists():
+            time.sleep(0.01)
+        return real(service, given)
+
+    Service.compute = compute
+    prompt(self, args)
 
 
-TritonPythonModel.execute = execute
+TritonPythonModel.initialize = initialize
 """
 
 
@@ -162,14 +169,34 @@ def test_a_fused_model_refuses_past_the_bound_too(
     site, shield_path, flags, holding, clean, input_name
 ):
     settings = {"layout": "fused", "max_queue": 1, "defaults": {"max_batch_size": 1}}
-    with (
-        holdable(site, shield_path, flags, "tight", **settings),
-        ThreadPoolExecutor(10) as pool,
-        holding("fused"),
-    ):
-        futures = [pool.submit(site.infer, "tight", {input_name: clean[:1]}) for _ in range(10)]
-        statuses = {future.exception().status() for future in first_done(futures, 3)}
-    assert statuses == {"StatusCode.UNAVAILABLE"}
+    with holdable(site, shield_path, flags, "tight", **settings):
+        with ThreadPoolExecutor(10) as pool, holding("fused"):
+            futures = [pool.submit(site.infer, "tight", {input_name: clean[:1]}) for _ in range(10)]
+            statuses = {future.exception().status() for future in first_done(futures, 8)}
+        assert statuses == {"StatusCode.UNAVAILABLE"}
+        assert 1 <= sum(not future.exception() for future in futures) <= 2
+        eventually(lambda: site.metric("cleann_refused_total", "tight")["tight"] >= 8)
+
+
+@pytest.mark.parametrize("layout", ["ensemble", "fused"])
+def test_no_queue_has_the_policy_under_which_tritons_batcher_oversleeps(
+    shield_path, tmp_path, layout
+):
+    export(shield_path, tmp_path, "signs", Deployment(layout=layout, encoded=True))
+    configs = [path.read_text() for path in tmp_path.glob("*/config.pbtxt")]
+    assert any("dynamic_batching" in config for config in configs)
+    assert not any("queue_policy" in config for config in configs)
+
+
+def test_an_inbox_serves_in_order_and_in_batches_that_fit():
+    inbox, served = Inbox(most=4, rows_at_once=4), []
+    for name, rows in ("a", 1), ("b", 3), ("c", 9), ("d", 1):
+        inbox.add(name, rows)
+    with pytest.raises(door.QueueFullError):
+        inbox.add("e", 1)
+    inbox.empty_into(served.append)
+    inbox.close()
+    assert served == [["a", "b"], ["c"], ["d"]]
 
 
 def test_a_request_may_leave_by_another_aggregator_than_it_entered():

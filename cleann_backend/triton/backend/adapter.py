@@ -1,7 +1,7 @@
 """From Triton's list of requests to one batch of arrays, and back."""
 
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import triton_python_backend_utils as triton
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
 from cleann_backend.stages.wiring import INPUT
+from cleann_backend.triton.backend.inbox import Inbox
 from cleann_backend.triton.backend.service import Service
 from cleann_backend.triton.contract.ports import as_wire
 from cleann_backend.triton.contract.probe import is_probe
@@ -33,10 +34,35 @@ class Adapter:
 
     def answer(self, requests: list[Any]) -> list[Any]:
         """A response for each request, or None for one that is answered later."""
+        if self._service.inbox:
+            return self._accept(requests, self._service.inbox)
+        responses = self._serve(requests, self._read)
+        return [responses[request] for request in requests]
+
+    def _accept(self, requests: list[Any], inbox: Inbox[tuple[Any, Arrays]]) -> list[Any]:
+        responses = []
+        for request in requests:
+            try:
+                given = _copied(self._read(request))
+                inbox.add((request, given), _rows(given))
+                responses.append(None)
+            except Exception as error:
+                responses.append(self._failure(error))
+        if None in responses:
+            inbox.empty_into(self._serve_accepted)
+        return responses
+
+    def _serve_accepted(self, accepted: list[tuple[Any, Arrays]]) -> None:
+        given = dict(accepted)
+        for request, response in self._serve(list(given), given.__getitem__).items():
+            if response is not None:
+                _send(request, response)
+
+    def _serve(self, requests: list[Any], read: Callable[[Any], Arrays]) -> dict[Any, Any]:
         responses, admitted = {}, {}
         for request in requests:
             try:
-                given = self._service.admit(self._read(request))
+                given = self._service.admit(read(request))
                 if ticket := self._service.at_the_door(given):
                     responses[request] = self._response([TICKET], ticket)
                 else:
@@ -45,7 +71,7 @@ class Adapter:
                 responses[request] = self._failure(error)
         if admitted:
             responses.update(self._compute(admitted))
-        return [responses[request] for request in requests]
+        return responses
 
     def _read(self, request: Any) -> Arrays:
         specs, given = self._service.blueprint.wires, {}
@@ -66,7 +92,7 @@ class Adapter:
             }
         responses, stop = {}, 0
         for request, given in admitted.items():
-            start, stop = stop, stop + len(next(iter(given.values())))
+            start, stop = stop, stop + _rows(given)
             own = {wire: rows[start:stop] for wire, rows in wires.items()}
             asked = request.requested_output_names()
             if slow is None:
@@ -81,22 +107,16 @@ class Adapter:
 
     def _defer(self, request: Any, wires: Arrays) -> Any:
         """Queue a second look. Gives the response, or None if that has to wait for it."""
-        # Copies, since Triton may free a request's tensors once `answer` has returned.
-        kept = {wire: rows.copy() for wire, rows in wires.items()}
-        asked, lane = request.requested_output_names(), self._service.lane
+        asked, lane, kept = request.requested_output_names(), self._service.lane, _copied(wires)
         try:
             early = self._service.ahead_of_verdicts(wires, [self._wires[name] for name in asked])
         except Exception as error:
             return self._failure(error)
         if early is None:
-            lane.add(partial(self._send, asked, request.get_response_sender(), kept))
+            lane.add(lambda hurried: _send(request, self._conclude(asked, kept, hurried)))
             return None
         lane.add(partial(self._conclude, (), kept))
         return self._response(asked, early)
-
-    def _send(self, asked: Collection[str], sender: Any, wires: Arrays, hurried: bool) -> None:
-        response = self._conclude(asked, wires, hurried)
-        sender.send(response, flags=triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
 
     def _conclude(self, asked: Collection[str], wires: Arrays, hurried: bool) -> Any:
         try:
@@ -130,6 +150,22 @@ class Adapter:
             code = triton.TritonError.INTERNAL
             _log.error("A request failed", exc_info=error)
         return triton.InferenceResponse(error=triton.TritonError(str(error) or repr(error), code))
+
+
+def _send(request: Any, response: Any) -> None:
+    try:
+        request.get_response_sender().send(response, triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
+    except Exception as error:  # Others wait on this thread.
+        _log.error("A response was not sent", exc_info=error)
+
+
+def _copied(wires: Arrays) -> Arrays:
+    """Triton may free a request's tensors once `answer` has returned."""
+    return {wire: rows.copy() for wire, rows in wires.items()}
+
+
+def _rows(wires: Arrays) -> int:
+    return len(next(iter(wires.values())))
 
 
 def _concatenate(parts: list[Arrays]) -> Arrays:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from time import monotonic_ns
+from typing import Self
 
 import numpy as np
 
@@ -24,6 +25,10 @@ _TRICKLE_NANOSECONDS = 10**9
 
 class QueueFullError(CleannError):
     """The shield has as many requests as it may hold."""
+
+    @classmethod
+    def holding(cls, count: int) -> Self:
+        return cls(f"{QUEUE_FULL}: {count} requests are waiting. Try again.")
 
 
 class Door:
@@ -40,7 +45,7 @@ class Door:
             inside.popleft()
         if len(inside) >= self._most and now - inside[-1] < _TRICKLE_NANOSECONDS:
             self.refused += 1
-            raise QueueFullError(f"{QUEUE_FULL}: {self._most} requests are waiting. Try again.")
+            raise QueueFullError.holding(self._most)
         inside.append(now)
         return np.full((rows, 1), now, np.int64)
 

@@ -18,6 +18,7 @@ from cleann_backend.triton.backend import stub
 from cleann_backend.triton.backend.adapter import Adapter
 from cleann_backend.triton.backend.decider import Decider
 from cleann_backend.triton.backend.door import Door, QueueFullError, last_returned
+from cleann_backend.triton.backend.inbox import Inbox
 from cleann_backend.triton.backend.lane import Lane
 from cleann_backend.triton.backend.reporter import Reporter
 from cleann_backend.triton.backend.second_look import RemoteCall, StageUnavailableError
@@ -63,7 +64,7 @@ class _Model:
         self._manifest = stored.Manifest.read(source.read_bytes(), source)
         self._deployment, self._cleanup = self._manifest.deployment, cleanup
         self._blueprint = blueprint = load_blueprint(payload / stored.SHIELD)
-        self._name = config["name"]
+        self._name, self._role = config["name"], role
         self._steps = [step for step in blueprint.steps if role in (step.stage, stored.FUSED)]
         self._remote = RemoteCall(self._manifest, payload.name, blueprint)
         self._stages: dict[str, Stage] = {}
@@ -87,13 +88,16 @@ class _Model:
             self._stages[step.stage] = build_stage(step.stage, blueprint, runtime, self._call)
         warm_steps(blueprint, upstream, self._call)
         decider, door = (self._decider(), self._door()) if last in self._steps else (None, None)
-        if decider or self._engines:
+        inbox = self._inbox()
+        if decider or self._engines or inbox:
             tally = decider.tally if decider else None
-            reporter = Reporter(self._manifest, tally, door, self._engines.values())
+            reporter = Reporter(self._manifest, tally, door or inbox, self._engines.values())
             self._cleanup.callback(reporter.close)
         lane = Lane(deployment.max_queue, deployment.hurry_after_seconds)
         self._cleanup.callback(lane.close)
-        return Service(blueprint, upstream, self._call, self._outages(), lane, decider, door)
+        if inbox:
+            self._cleanup.callback(inbox.close)  # First, since it feeds the lane.
+        return Service(blueprint, upstream, self._call, self._outages(), lane, decider, door, inbox)
 
     def _decider(self) -> Decider:
         blueprint, deployment = self._blueprint, self._deployment
@@ -113,6 +117,14 @@ class _Model:
             return None
         shared = last_returned(self._name, self._deployment.settings("aggregator").instances)
         return Door(self._deployment.max_queue, self._cleanup.enter_context(shared))
+
+    def _inbox(self) -> Inbox | None:
+        """Requests reach a fused model and a decoder without passing a door."""
+        if self._role not in (stored.FUSED, stored.DECODER):
+            return None
+        stages = [step.stage for step in self._steps] or [self._role]
+        rows = min(self._deployment.settings(stage).max_batch_size for stage in stages)
+        return Inbox(self._deployment.max_queue, rows)
 
     def _runtime(self, stage: str) -> Runtime:
         settings = self._deployment.settings(stage)

@@ -13,7 +13,7 @@ _FAMILIES = {
     "cleann_reasons_total": (_COUNTER, "Flagged inputs, by the score that raised the alarm"),
     "cleann_changed_answers_total": (_COUNTER, "Labels that were changed, or would have been"),
     "cleann_hurried_total": (_COUNTER, "Flagged inputs that got no repairs, under a flood"),
-    "cleann_refused_total": (_COUNTER, "Requests that an ensemble had no room for"),
+    "cleann_refused_total": (_COUNTER, "Requests that the shield had no room for"),
     "cleann_expected_alarm_ratio": (_GAUGE, "Share of clean inputs expected to be flagged"),
     "cleann_engine_fallbacks_total": (_COUNTER, "Calls that the CPU answered for a lost engine"),
     "cleann_quarantine_dropped_total": (_COUNTER, "Flagged inputs that were not written to disk"),

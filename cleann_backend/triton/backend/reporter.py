@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from cleann_backend.engines import Engine
 from cleann_backend.triton.backend.door import Door
+from cleann_backend.triton.backend.inbox import Inbox
 from cleann_backend.triton.backend.metrics import Metrics
 from cleann_backend.triton.backend.tally import Tally
 from cleann_backend.triton.contract.stored import Manifest
@@ -20,11 +21,11 @@ class Reporter:
         self,
         manifest: Manifest,
         tally: Tally | None,
-        door: Door | None,
+        bound: Door | Inbox | None,
         engines: Collection[Engine],
     ) -> None:
         self._metrics = Metrics(manifest.name) if manifest.deployment.metrics else None
-        self._tally, self._door, self._engines = tally, door, engines
+        self._tally, self._bound, self._engines = tally, bound, engines
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -51,8 +52,8 @@ class Reporter:
     def _report(self, metrics: Metrics) -> None:
         if self._tally:
             self._tally.report(metrics)
-        if self._door:
-            metrics.report("cleann_refused_total", self._door.refused)
+        if self._bound:
+            metrics.report("cleann_refused_total", self._bound.refused)
         if self._engines:
             fallbacks = sum(engine.fallbacks for engine in self._engines)
             metrics.report("cleann_engine_fallbacks_total", fallbacks)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.stages.wiring import INPUT, REASON, VICTIM_OUTPUT, Call, Step, run
 from cleann_backend.triton.backend.decider import Decider
 from cleann_backend.triton.backend.door import Door
+from cleann_backend.triton.backend.inbox import Inbox
 from cleann_backend.triton.backend.lane import Lane
 from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
 
@@ -28,6 +30,7 @@ class Service:
     lane: Lane
     decider: Decider | None
     door: Door | None
+    inbox: Inbox[tuple[Any, Arrays]] | None
 
     def admit(self, given: Arrays) -> Arrays:
         """One request's wires, if they are fit to share a batch with others."""

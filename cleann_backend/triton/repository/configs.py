@@ -26,8 +26,6 @@ _OUR_WIRES = {
     ENCODED_INPUT: TensorSpec(name=ENCODED_INPUT, dtype="object", shape=(1,)),
     TICKET: TensorSpec(name=TICKET, dtype="int64", shape=(1,)),
 }
-_DOOR_QUEUE = 8
-"""Times `max_queue`. The aggregator refuses requests itself, unless they come faster than that."""
 
 
 class Configs:
@@ -134,8 +132,7 @@ class Configs:
             config.input.add(**declare(self._inner(wire), rows), optional=optional)
         for wire in (*step.outputs, *[TICKET] * door):
             config.output.add(**declare(self._inner(wire, final=last), rows))
-        bound = _DOOR_QUEUE if door else int(self._fused or step is _DECODE)
-        self._run_in_python(config, stages, bound * self._deployment.max_queue)
+        self._run_in_python(config, stages)
         return config
 
     def _pipeline(self, entrance: str, outputs: Sequence[str]) -> pb.ModelConfig:
@@ -205,7 +202,7 @@ class Configs:
         config.parameters[stored.FACTS_KEY].string_value = self._facts().model_dump_json()
         if self._alone:
             stages = [stage for step in steps for stage in self._stages_in(step)]
-            self._run_in_python(config, stages, self._deployment.max_queue)
+            self._run_in_python(config, stages)
         else:
             public = {wire: spec.name for wire, spec in self._specs.items()}
             self._run_as_ensemble(config, steps, outputs, public)
@@ -223,8 +220,8 @@ class Configs:
             max_batch_size=self._limit,
         )
 
-    def _run_in_python(self, config: pb.ModelConfig, stages: Sequence[str], bound: int) -> None:
-        """At a `bound` of 0 the queue has none of its own: the door keeps it short."""
+    def _run_in_python(self, config: pb.ModelConfig, stages: Sequence[str]) -> None:
+        """The models bound their own queues: `backend/inbox.py` says why."""
         settings = [self._deployment.settings(stage) for stage in stages]
         config.backend = "python"
         config.parameters[stored.GENERATION_KEY].string_value = self._generation
@@ -232,8 +229,6 @@ class Configs:
         batching = config.dynamic_batching
         batching.SetInParent()
         batching.max_queue_delay_microseconds = max(each.queue_delay_us for each in settings)
-        if bound:
-            batching.default_queue_policy.max_queue_size = bound
 
     def _run_as_ensemble(
         self,
