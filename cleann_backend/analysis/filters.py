@@ -14,11 +14,28 @@ def blur(images: Array, width: float) -> Array:
 
 
 def median(image: Array, size: int) -> Array:
-    """Of one image. A vectorised sort is several times faster than SciPy's median filter."""
+    """Of one image, by minima and maxima of whole planes: many times faster than a sort.
+
+    The least and the greatest of a bare majority and one more cannot be the median. They make
+    way for the next value, and so on until one is left.
+    """
     margin = (size // 2, size // 2)
     padded = np.pad(image, ((0, 0), margin, margin), mode="symmetric")
-    windows = sliding_window_view(padded, (1, size, size))
-    return np.sort(windows.reshape(*image.shape, -1))[..., size * size // 2]
+    return np.array([_median_of_plane(plane, size) for plane in padded])
+
+
+def _median_of_plane(padded: Array, size: int) -> Array:
+    shifts = sliding_window_view(padded, [side - size + 1 for side in padded.shape])
+    unseen = [shift for row in shifts for shift in row]
+    held = [unseen.pop() for _ in range(size * size // 2 + 1)]
+    while unseen:
+        least, *others = [unseen.pop(), *held]
+        for at, other in enumerate(others):
+            least, others[at] = np.minimum(least, other), np.maximum(least, other)
+        greatest, *held = others
+        for at, other in enumerate(held):
+            greatest, held[at] = np.maximum(greatest, other), np.minimum(greatest, other)
+    return held[0]
 
 
 def resample(images: Array, zoom: Array, shift: Array) -> Array:
@@ -29,11 +46,19 @@ def resample(images: Array, zoom: Array, shift: Array) -> Array:
 
 def inpaint(images: Array, holes: Array, fallback: Array) -> Array:
     """Fills the holes from the nearest other pixels, or from `fallback` where there are none."""
-    down, across = (_reach(length) for length in images.shape[-2:])
-    known = (~holes).astype(np.float32)
-    faint = np.float32(1e-20)
-    total = down @ (images * known) @ across + faint * fallback
-    return np.where(holes, total / (down @ known @ across + faint), images)
+    rows, columns = _span(holes.any(axis=-1)), _span(holes.any(axis=-2))
+    down, across = _reach(images.shape[-2])[rows], _reach(images.shape[-1])[:, columns]
+    known, faint, box = (~holes).astype(np.float32), np.float32(1e-20), (..., rows, columns)
+    total = down @ (images * known) @ across + faint * np.broadcast_to(fallback, images.shape)[box]
+    filled = images.copy()
+    np.copyto(filled[box], total / (down @ known @ across + faint), where=holes[box])
+    return filled
+
+
+def _span(marked: Array) -> slice:
+    """From the first place along the last axis that is marked, to the last."""
+    places = marked.nonzero()[-1]
+    return slice(places.min(), places.max() + 1) if len(places) else slice(0)
 
 
 def _interpolation(length: int, zoom: Array, shift: Array) -> Array:

@@ -27,6 +27,7 @@ def test_inpainting_fills_holes_from_around_them_and_nothing_else():
     filled = filters.inpaint(np.where(holes, np.float32(1), image), holes, 0 * image)
     assert_allclose(filled, image, atol=1e-5)
     assert_allclose(filters.inpaint(image, holes | True, 2 * image), 0.5)
+    assert_array_equal(filters.inpaint(IMAGES[0], holes & False, image), IMAGES[0])
 
 
 def test_a_blend_is_learned_and_undone():
