@@ -76,6 +76,19 @@ def test_each_image_score_sees_its_kind_of_trigger(kind, score, trigger, setting
 
 
 @pytest.mark.parametrize(
+    ("settings", "paper", "sparsity"),
+    [({}, False, 3), ({"sparsity": 5}, False, 5), ({"patch_size": 4}, False, 5), ({}, True, 5)],
+)
+def test_long_patches_take_fewer_steps_unless_told_otherwise(settings, paper, sparsity):
+    rng, sample = (
+        np.random.default_rng(0),
+        Sample(photographs(40, 0), answers([0] * 40), np.arange(40)),
+    )
+    recipe = Recipe(DctSettings(**settings), FeatureSettings(), paper, make_engine("cpu"), rng)
+    assert PatchResidual.fit(sample, recipe).sparsity == sparsity
+
+
+@pytest.mark.parametrize(
     ("kind", "score"),
     [(ClassDistance, "distance"), (LayerProbe, "dissent"), (LayerProbe, "excess")],
 )

@@ -16,8 +16,8 @@ from cleann_backend.engines.protocol import Engine, Operator
 from cleann_backend.errors import InputError
 
 PAPER_ATOMS, ATOMS = 1000, 128
-LARGE_PATCH, ATOMS_FOR_LARGE = 8, 32
-"""In long patches the whitening does the work: more atoms cost time, and show no more."""
+LARGE_PATCH, ATOMS_FOR_LARGE, SPARSITY_FOR_LARGE = 8, 32, 3
+"""In long patches the whitening does the work: more atoms or steps cost time, and show no more."""
 CANDIDATES_PER_ATOM = 24
 MOST_WHITENING_PATCHES = 30_000
 SHRINKAGE = 1e-3
@@ -52,15 +52,14 @@ class PatchResidual:
         size = settings.patch_size or default_patch_size(height, width)
         grid = patch_grid(height, width, size)
         basis = _leading_rows(patch_basis(size, channels), settings.coefficients)
-        usual = ATOMS if size < LARGE_PATCH else ATOMS_FOR_LARGE
-        count = settings.atoms or (PAPER_ATOMS if recipe.paper else usual)
+        count, sparsity = _dictionary_size(recipe, size)
 
         patches = to_patches(sample.values, size)
         order = rng.permutation(len(patches))
         split = min(CANDIDATES_PER_ATOM * count, len(order) // 2)
         candidates = patches[order[:split]] @ basis.T
         unseen = patches[order[split:][:MOST_WHITENING_PATCHES]] @ basis.T
-        sparsity = min(settings.sparsity, len(basis) - 1)
+        sparsity = min(sparsity, len(basis) - 1)
         chosen = select_atoms(candidates, count, sparsity, recipe.engine, rng)
         atoms = atoms_from(candidates[chosen])
         sparsity = min(sparsity, len(atoms))
@@ -135,6 +134,15 @@ def _peak_and_level(distances: Array, weights: Array, erosion: int) -> tuple[Arr
         peak[image] = np.sqrt(eroded_peak(heat, erosion))
         level[image] = np.exp(logs / (2 * heat.size))
     return peak, level
+
+
+def _dictionary_size(recipe: Recipe, patch_size: int) -> tuple[int, int]:
+    """Atoms and sparsity."""
+    settings = recipe.dct
+    if recipe.paper or patch_size < LARGE_PATCH:
+        return settings.atoms or (PAPER_ATOMS if recipe.paper else ATOMS), settings.sparsity
+    chosen = "sparsity" in settings.model_fields_set
+    return settings.atoms or ATOMS_FOR_LARGE, settings.sparsity if chosen else SPARSITY_FOR_LARGE
 
 
 def _leading_rows(basis: Array, count: int | None) -> Array:
