@@ -174,7 +174,8 @@ def as_word(truths: Value) -> Value:
     if size == _BYTES_IN_AVX2 // 2 and len(parts) % 2 == 0:
         # AVX2 gathers a bit from each byte, so two registers of int16 cost what one does.
         size *= 2
-        parts = tuple(shuffle(*parts[at : at + 2], range(size)) for at in range(0, len(parts), 2))
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = tuple(shuffle(first, second, range(size)) for first, second in pairs)
     word = constant(0)
     for number, part in enumerate(parts):
         bits = Value(BUILDER.get().bitcast(part, ir.IntType(size)))

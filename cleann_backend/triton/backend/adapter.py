@@ -40,7 +40,7 @@ class Adapter:
         return [responses[request] for request in requests]
 
     def _accept(self, requests: list[Any], inbox: Inbox[tuple[Any, Arrays]]) -> list[Any]:
-        responses = []
+        responses: list[Any] = []
         for request in requests:
             try:
                 given = _copied(self._read(request))
