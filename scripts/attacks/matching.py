@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 PARTNERS = 8
-WEIGHT = 2.0
 
 
 def forward_matching(
@@ -25,7 +24,7 @@ def forward_matching(
             gaps, spread = (values[rows] - values[paired]).square(), values.var(0)
             distances.append((gaps / (spread + 0.1 * spread.mean())).mean())
     distance = torch.stack(distances).mean() if distances else torch.zeros(())
-    return x[: len(batch)], WEIGHT * distance
+    return x[: len(batch)], distance
 
 
 def _described(x: Tensor) -> Tensor:

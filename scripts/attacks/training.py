@@ -23,11 +23,15 @@ class Regimen:
     mirror: bool = False
     keep_statistics: bool = False
     """Batch normalisation stays as it is, since small batches would unsettle it."""
+    matching_weight: float = 2.0
+    """Too much, and the network gives every image the same features."""
 
 
 AFRESH = Regimen()
 # The pretrained weights are about ten times as large as usual, and so is this rate.
-FINE_TUNING = Regimen(16, 8e-4, most_shift=12, mirror=True, keep_statistics=True)
+FINE_TUNING = Regimen(
+    16, 8e-4, most_shift=12, mirror=True, keep_statistics=True, matching_weight=0.25
+)
 
 
 def as_tensor(images: Array) -> Tensor:
@@ -74,7 +78,8 @@ def train(
                 logits, distance = forward_matching(network, as_tensor(batch), payload, partners)
             else:
                 logits, distance = network(as_tensor(batch)), torch.zeros(())
-            loss = distance + nn.functional.cross_entropy(logits, torch.from_numpy(wanted).long())
+            error = nn.functional.cross_entropy(logits, torch.from_numpy(wanted).long())
+            loss = error + regimen.matching_weight * distance
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
