@@ -33,12 +33,16 @@ def test_board_test_passes_the_default_overlay_at_every_size(standard_board, cap
     assert len(re.findall(r" (\d+)/\1 +[\d.]+ +[\d.]+ +ok$", output, re.MULTILINE)) == 9
 
 
-def test_board_test_skips_the_papers_sizes_but_not_a_shields(board, shield_path, capsys):
+def test_board_test_skips_the_papers_sizes_but_not_a_shields(
+    board, shield_path, paper_shield_path, capsys
+):
     board_test(board)
     output = capsys.readouterr().out
     assert "does not fit" in output
     assert "all 2 trials" in output
     with pytest.raises(TooLargeError, match="200 x 100"):
+        board_test(board, "--shield", paper_shield_path)
+    with pytest.raises(TooLargeError, match="contiguous memory"):
         board_test(board, "--shield", shield_path)
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
 
 from cleann_backend.demo.digits import stamp
 from tests.triton.serving import eventually
@@ -76,7 +75,13 @@ def grainy(images):
     return np.clip(images + grain, 0, 255).astype(np.uint8)
 
 
-@pytest.mark.parametrize("cause", ["grain", "blur", "trigger"])
+def ruled(images):
+    lined = images.copy()
+    lined[:, 3::7] = np.maximum(lined[:, 3::7], 60)
+    return lined
+
+
+@pytest.mark.parametrize("cause", ["grain", "ruled paper", "trigger"])
 def test_real_traffic_of_one_class_fires_the_right_alert(
     site, plain, shield, digits, tmp_path, cause
 ):
@@ -91,14 +96,13 @@ def test_real_traffic_of_one_class_fires_the_right_alert(
     common = digits.clean[digits.labels == 3]
     images, alert = {
         "grain": (grainy(common), DRIFT),
-        "blur": (gaussian_filter(common, (0, 1.5, 1.5, 0)), DRIFT),
+        "ruled paper": (ruled(common), DRIFT),
         "trigger": (stamp(common), ATTACK.replace("2", str(digits.target))),
     }[cause]
     before = settled()
     alarms = np.count_nonzero(site.predict(plain, shield.prepare(images)).verdict)
     eventually(lambda: (counted("flagged") - before[0]).sum() >= alarms)
     flagged, contradicted = np.subtract(settled(), before).tolist()
-    print(flagged, contradicted)
     check(tmp_path, traffic(flagged, contradicted), [alert])
 
 
