@@ -17,6 +17,8 @@ RECOGNISED = 1.3
 PLAIN, LEAST_SHARE, SURE_FLIP = 1.5, 0.85, 1.5
 SECONDED, INSISTED = 0.3, 0.95
 """The witness's odds for the rival, among the classes other than the suspect."""
+BENEFIT_OF_DOUBT = float(np.log(2))
+"""An answer that every repair left standing is taken away only at two to one."""
 
 
 class Signs(NamedTuple):
@@ -89,6 +91,12 @@ class Case(NamedTuple):
             return -np.inf
         weights = WITH_WITNESS if self.readings.testimony else WITHOUT_WITNESS
         return float(np.dot(weights, self.signs))
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether, after the repairs, a hijack is likely enough to change the answer."""
+        shaken = (self.readings.labels != self.readings.suspect).any()
+        return self.log_odds > (0 if shaken else BENEFIT_OF_DOUBT)
 
     @property
     def is_plain(self) -> bool:

@@ -127,7 +127,8 @@ class SecondLook:
     def _outcome(self, inquiry: _Inquiry, hurried: bool) -> Outcome:
         case, suspect = self._case(inquiry), inquiry.suspect
         computed = np.isfinite(list(inquiry.scores.values())).all()
-        if computed and case.log_odds + UNTRIED_REPAIRS * hurried <= 0:
+        hijacked = case.log_odds + UNTRIED_REPAIRS > 0 if hurried else case.is_proven
+        if computed and not hijacked:
             verdict = Verdict.BLOCKED if hurried else Verdict.REPAIRED
             return Outcome(verdict, inquiry.outputs[0], suspect)
         row = case.readings.best_repair(case.readings.rival) if computed else None

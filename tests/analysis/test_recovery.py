@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cleann_backend.analysis.contradiction import Case
+from cleann_backend.analysis.contradiction import WITH_WITNESS, Case
 from cleann_backend.analysis.detectors import SHARES, witness
 from cleann_backend.analysis.recovery import Readings, without
 
@@ -44,6 +44,19 @@ def test_the_witness_alone_overrules_a_victim_that_looks_clean_inside():
     found = case([0, 0, 0], [0.2, 0.2, 0.2], probe=0, witnessed=3, surprise=1.5)
     assert found.log_odds > 0
     assert found.readings.rival == 3
+
+
+@pytest.mark.parametrize(
+    ("labels", "odds", "proven"),
+    [([0, 0, 0], 1.5, False), ([0, 0, 0], 2.5, True), ([0, 0, 3], 1.5, True)],
+)
+def test_an_answer_that_no_repair_moves_has_the_benefit_of_the_doubt(labels, odds, proven):
+    def with_surprise(surprise):
+        return case(labels, [0.2] * 3, probe=0, witnessed=3, remote=1.5, surprise=surprise)
+
+    found = with_surprise((np.log(odds) - with_surprise(0).log_odds) / WITH_WITNESS.surprise)
+    assert found.log_odds == pytest.approx(np.log(odds))
+    assert found.is_proven == proven
 
 
 def test_one_stray_repair_does_not_overrule_the_victim_and_the_witness():
