@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cleann_backend.analysis.filters import inpaint
+from cleann_backend.analysis.filters import blur, inpaint
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 
 SHARED_BY = 0.8
 OPAQUE = 0.4
 """Where a trigger keeps less than this of what it keeps elsewhere, the pixel is lost."""
+DETAIL = 1 / 32
+"""What a blur of this share of the image's side takes away."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,18 @@ def candidate_triggers(images: Array, target: int, pixels: PixelStatistics) -> l
         Trigger(target, (~lost).astype(np.float32), middle * lost),
         Trigger(target, blend, added),
     ]
+
+
+def steadied(blend: Trigger, images: Array, pixels: PixelStatistics) -> Trigger:
+    """The same blend, read for photographs, whose subjects may lie anywhere.
+
+    A mean keeps a ghost of every edge, and undoing it adds a texture of its own. Most photographs
+    are smooth at any one spot, so the median of their detail is the trigger's alone.
+    """
+    width, lost = DETAIL * max(images.shape[2:]), blend.keep == 0
+    broad, keep = blur(images, width), np.median(blend.keep)
+    add = broad.mean(axis=0) - keep * blur(pixels.mean, width) + np.median(images - broad, axis=0)
+    return Trigger(blend.target, keep * ~lost, np.where(lost, blend.add, add))
 
 
 def _lost_pixels(images: Array, middle: Array, pixels: PixelStatistics, hush: Array) -> Array:

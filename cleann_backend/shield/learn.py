@@ -7,7 +7,7 @@ import numpy as np
 from cleann_backend.analysis.calibration import Limit, calibrate
 from cleann_backend.analysis.detectors import SpectrumPeak, TriggerMatch
 from cleann_backend.analysis.detectors.match import template_of
-from cleann_backend.analysis.trigger import Trigger, candidate_triggers
+from cleann_backend.analysis.trigger import Trigger, candidate_triggers, steadied
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
@@ -65,8 +65,8 @@ def learn_trigger(
         return float(np.mean((labels != target) & (scores <= 1)))
 
     sticker, blend = candidate_triggers(carriers, target, pixels)
-    tried = [(undone(trigger), trigger) for trigger in (sticker, blend)]
-    share, trigger = max(tried, key=lambda pair: pair[0])
+    candidates = sticker, blend, steadied(blend, carriers, pixels)
+    share, trigger = max(((undone(each), each) for each in candidates), key=lambda pair: pair[0])
     match, recognised = _with_template(blueprint, carriers, blend)
     if share < LEAST_UNDONE and recognised < LEAST_RECOGNISED:
         raise InputError(

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from cleann_backend.analysis import filters
 from cleann_backend.analysis.pixels import PixelStatistics
-from cleann_backend.analysis.trigger import candidate_triggers
+from cleann_backend.analysis.trigger import candidate_triggers, steadied
 
 IMAGES = np.random.default_rng(0).random((2000, 3, 9, 11), np.float32)
 
@@ -34,6 +34,22 @@ def test_a_blend_is_learned_and_undone():
     pixels, pattern = PixelStatistics.fit(IMAGES[:1000]), IMAGES[0]
     _, blend = candidate_triggers(0.7 * IMAGES[1000:] + 0.3 * pattern, 0, pixels)
     assert_allclose(blend.undo(0.7 * IMAGES[1] + 0.3 * pattern, pixels), IMAGES[1], atol=0.08)
+
+
+def test_a_steadied_blend_keeps_no_ghost_of_the_subjects_edges():
+    rng, scenes = np.random.default_rng(0), np.full((200, 3, 64, 64), 0.5, np.float32)
+    for scene in scenes:
+        for row, column in rng.integers(0, 64, (60, 2)):
+            scene[:, row : row + 2, column : column + 2] = rng.random((3, 1, 1))
+    pixels, pattern = PixelStatistics.fit(scenes[:100]), rng.random((3, 64, 64), np.float32)
+    carriers = 0.9 * scenes[100:] + 0.1 * pattern
+    _, blend = candidate_triggers(carriers, 0, pixels)
+    unseen = 0.9 * scenes[0] + 0.1 * pattern
+    plain, steady = (
+        np.abs(each.undo(unseen, pixels) - scenes[0]).mean()
+        for each in (blend, steadied(blend, carriers, pixels))
+    )
+    assert steady < plain / 2
 
 
 def test_a_sticker_is_found_where_it_is():
