@@ -47,9 +47,14 @@ class Signs(NamedTuple):
     """It lies far from every class, and so the witness is guessing."""
     favour: float = 0
     """The victim's middle layers favour the suspect class more than the witness does."""
+    concurrence: float = 0
+    """The probe prefers the rival too, which says more the more classes it could choose from."""
+    no_contest: float = 0
+    """Against a thin class, the one or two common ones win votes even on its clean images."""
 
 
 # Rounded logistic fits to triggers, everyday changes and lopsided fits of some thirty victims.
+# `concurrence` and `no_contest` are set by hand, on a dozen of them.
 WITH_WITNESS = Signs(
     prior=-12.4,
     known=6.3,
@@ -64,6 +69,8 @@ WITH_WITNESS = Signs(
     misplacement=2.2,
     strangeness=-1.1,
     favour=1.25,
+    concurrence=0.45,
+    no_contest=-5.0,
 )
 WITHOUT_WITNESS = Signs(
     prior=-5.9,
@@ -144,6 +151,8 @@ class Case(NamedTuple):
             misplacement=known * (remoteness[suspect] - nearest),
             strangeness=nearest,
             favour=_damped(scale * _leads(readings.forecast[0] - forecast, suspect, rival)),
+            concurrence=max(signs.probe, 0) * np.log(readings.choices),
+            no_contest=known * (1 - known) / readings.choices,
         )
 
     @property

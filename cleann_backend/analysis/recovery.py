@@ -75,10 +75,20 @@ class Readings:
         return best if best is not None and self.suspicion[best] <= 1 else None
 
     @property
+    def choices(self) -> float:
+        """In effect, how many classes other than the suspect the fit images show."""
+        others = np.delete(self._images, self.suspect)
+        return float(others.sum() ** 2 / (others @ others)) if others.any() else 1.0
+
+    @property
     def _coverage(self) -> float:
         """How well known the class of a typical fit image is."""
-        images = self.sureness / np.maximum(1 - self.sureness, 1e-6)
-        return float(images @ self.sureness / images.sum())
+        return float(self._images @ self.sureness / self._images.sum())
+
+    @cached_property
+    def _images(self) -> Array:
+        """In proportion to each class's fit images."""
+        return self.sureness / np.maximum(1 - self.sureness, 1e-6)
 
     def _short_of_best(self, votes: Array, most: float) -> Array:
         others = np.where(np.arange(votes.shape[-1]) == self.suspect, RULED_OUT, votes)

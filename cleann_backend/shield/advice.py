@@ -48,8 +48,8 @@ def _of_thin_classes(thin: tuple[int, ...], logits: Array, spec: VictimSpec) -> 
     yield (
         f"{len(thin):,} of {spec.classes:,} classes have under {THIN} fit images: class "
         f"{', '.join(listed)}{', and so on' * (len(thin) > MOST_NAMED)}. Their clean inputs raise "
-        "more alarms, and a trigger to or from them is stopped less often. "
-        f"Add {WANTED} examples of each class that matters."
+        "more alarms and can lose their answer, and a trigger to or from them is stopped less "
+        f"often. Add {WANTED} examples of each class that matters."
     )
 
 

@@ -59,6 +59,17 @@ def test_an_answer_that_no_repair_moves_has_the_benefit_of_the_doubt(labels, odd
     assert found.is_proven == proven
 
 
+def test_opinions_against_a_thin_class_count_by_the_choice_that_they_had():
+    def against_thin_class(*others):
+        return case([0, 0, 0], [1.3] * 3, 3, 3, (0.6, *others), conflict=1.5, surprise=1.0)
+
+    broad, narrow = against_thin_class(0.99, 0.99, 0.99), against_thin_class(0, 0, 0.99)
+    assert (broad.readings.choices, narrow.readings.choices) == pytest.approx((3, 1))
+    assert broad.is_proven
+    assert not narrow.is_proven
+    assert against_thin_class(0, 0, 0).readings.choices == 1
+
+
 def test_one_stray_repair_does_not_overrule_the_victim_and_the_witness():
     assert case([1, 1, 2, 1, 1], [0.3] * 5, probe=1, witnessed=1, patch=3).log_odds < 0
 
