@@ -17,7 +17,7 @@ from cleann_backend.analysis.detectors import (
     SpectrumPeak,
     Witness,
 )
-from cleann_backend.analysis.detectors.witness import LEAST_THRESHOLDS
+from cleann_backend.analysis.detectors.witness import least_thresholds
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 from cleann_backend.engines import make_engine
@@ -179,5 +179,5 @@ class _Fit:
         self._step("Scoring held-out views")
         hearing = Hearing(self._survey, self._trusted, self._recipe, self._folds)
         self._kinds, self._scores = [*self._kinds, Witness], self._scores | hearing.scores
-        self._least_thresholds |= LEAST_THRESHOLDS
+        self._least_thresholds |= least_thresholds(len(self._survey.logits))
         return eye, hearing

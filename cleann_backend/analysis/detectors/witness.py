@@ -18,8 +18,7 @@ USUAL_LEAD = 8.0
 HALF_SURE_AT = 2
 NO_VOTE = np.float32(-1e4)
 OBJECTION_IN_SURPRISE = 0.2
-LEAST_THRESHOLDS = {"witness": 2.0, "dispute": 2.0}
-"""Where the witness was never wrong, as when it knows one class, its tail says nothing."""
+LEAST_THRESHOLD, IMAGES_TO_SHOW_DISPUTES = 2.0, 400
 
 
 class Testimony(NamedTuple):
@@ -88,6 +87,15 @@ class Witness:
             "dispute": firm * rejection * self.logit_scale,
             "surprise": excess * self.logit_scale + OBJECTION_IN_SURPRISE * objection,
         }
+
+
+def least_thresholds(images: int) -> dict[str, float]:
+    """Where the witness was never wrong, as when it knows one class, its tail says nothing.
+
+    Clean disputes are rare and large, so a small fit can miss them all by chance.
+    """
+    doubt = max(IMAGES_TO_SHOW_DISPUTES / images, 1)
+    return {"witness": LEAST_THRESHOLD, "dispute": doubt * LEAST_THRESHOLD}
 
 
 def _usual_lead(voting: Array, views: Array) -> float:
