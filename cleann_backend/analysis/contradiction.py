@@ -48,7 +48,7 @@ class Signs(NamedTuple):
     favour: float = 0
     """The victim's middle layers favour the suspect class more than the witness does."""
     concurrence: float = 0
-    """The probe prefers the rival too, which says more the more classes it could choose from."""
+    """The probe, too, prefers the rival to a thin class, and had many others to choose from."""
     no_contest: float = 0
     """Against a thin class, the one or two common ones win votes even on its clean images."""
 
@@ -69,7 +69,7 @@ WITH_WITNESS = Signs(
     misplacement=2.2,
     strangeness=-1.1,
     favour=1.25,
-    concurrence=0.45,
+    concurrence=0.9,
     no_contest=-5.0,
 )
 WITHOUT_WITNESS = Signs(
@@ -151,7 +151,7 @@ class Case(NamedTuple):
             misplacement=known * (remoteness[suspect] - nearest),
             strangeness=nearest,
             favour=_damped(scale * _leads(readings.forecast[0] - forecast, suspect, rival)),
-            concurrence=max(signs.probe, 0) * np.log(readings.choices),
+            concurrence=(1 - known) * max(signs.probe, 0) * np.log(readings.choices),
             no_contest=known * (1 - known) / readings.choices,
         )
 
