@@ -54,7 +54,7 @@ class Signs(NamedTuple):
 
 
 # Rounded logistic fits to triggers, everyday changes and lopsided fits of some thirty victims.
-# `concurrence` and `no_contest` are set by hand, on a dozen of them.
+# `concurrence` and `no_contest` were chosen from a few values, on a dozen of them.
 WITH_WITNESS = Signs(
     prior=-12.4,
     known=6.3,
