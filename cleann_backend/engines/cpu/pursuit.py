@@ -16,17 +16,19 @@ from cleann_backend.engines.cpu.strips import (
     clear,
     dot,
     dots,
-    larger,
     one_hot,
     smaller,
 )
 from cleann_backend.engines.cpu.target import LANES
-from cleann_backend.engines.cpu.tracing import INDEX, Value, Variable, loop, when, where
+from cleann_backend.engines.cpu.tracing import INDEX, Index, Value, Variable, loop, when, where
 from cleann_backend.engines.protocol import DEPENDENT
 
-_MOST_SLOTS = 4
+_MOST_SLOTS = 3
 _GROUP_FLOATS = 32768
 """Fewer rows take turns if what they read at each step would exceed this."""
+
+_TALLY_LANES = 3 * LANES
+"""One register's sum would wait on itself."""
 
 _OVERLAPS_AT_ONCE = 4
 _BATCH_FLOATS = 7168
@@ -88,6 +90,7 @@ class Pursuit:
     def _choose(self, row: Value, slot: Value, step: Value) -> None:
         atom = self._search.best(row, self._chosen.row(slot), step)
         self._chosen[slot, step] = atom
+        self._atoms.row(atom).prefetch()
         if self._gram is not None:
             with when(step < self._sparsity - 1):
                 self._gram.row(atom).prefetch()
@@ -96,38 +99,40 @@ class Pursuit:
         """The step's atom, less its overlaps with the earlier directions."""
         atom = self._atoms.row(self._chosen[slot, step])
         direction = self._directions.row(slot).row(step)
-        direction.copy_from(atom, self._length)
-        tally = direction.part(self._length, self._width - self._length)
-        clear(tally)
-        place = step & -LANES
-        tally[Span(place, LANES)] = one_hot(Span(place, LANES), step)
-        for first in loop(step, step=self._batch):
+
+        def take_batch_from(source: Memory, first: Index) -> None:
             stop = smaller(first + self._batch, step)
             self._find_overlaps(atom, slot, first, stop)
-            for span in direction.part(0, self._length + LANES).wide_spans():
-                self._add_overlaps(direction, span, slot, first, stop)
-            # A direction's tally is zero past its own step, so later places have less to sum.
-            for place in loop(stop, LANES, LANES):
-                span = Span(self._length + place, LANES)
-                self._add_overlaps(direction, span, slot, larger(first, place), stop)
+            for span in atom.wide_spans():
+                direction[span] = self._with_overlaps(source[span], span, slot, first, stop)
 
-    def _find_overlaps(self, atom: Memory, slot: Value, first: Value, stop: Value) -> None:
+        take_batch_from(atom, 0)
+        if self._batch < self._sparsity:
+            for first in loop(step, self._batch, self._batch):
+                take_batch_from(direction, first)
+        # A direction's tally is zero past its own step, so later places have less to sum.
+        for own in direction.part(self._length, self._width - self._length).spans(_TALLY_LANES):
+            span = Span(self._length + own.start, own.lanes)
+            direction[span] = self._with_overlaps(one_hot(own, step), span, slot, own.start, step)
+
+    def _find_overlaps(self, atom: Memory, slot: Value, first: Index, stop: Value) -> None:
         """The last few may repeat a direction, and are not used."""
         directions = self._directions.row(slot)
-        for start in loop(stop, first, _OVERLAPS_AT_ONCE):
-            earlier = [smaller(start + i, stop - 1) for i in range(_OVERLAPS_AT_ONCE)]
+        together = 2 if self._sparsity - 1 <= 2 else _OVERLAPS_AT_ONCE
+        for start in loop(stop, first, together):
+            earlier = [smaller(start + i, stop - 1) for i in range(together)]
             products = dots(atom, [directions.row(each) for each in earlier])
-            span = Span(start, _OVERLAPS_AT_ONCE)
+            span = Span(start, together)
             self._overlaps[span] = -products * self._inverse_energies[slot, span]
 
-    def _add_overlaps(
-        self, direction: Memory, span: Span, slot: Value, first: Value, stop: Value
-    ) -> None:
-        total = Variable(direction[span])
+    def _with_overlaps(
+        self, strip: Value, span: Span, slot: Value, first: Index, stop: Value
+    ) -> Value:
+        total = Variable(strip)
         for earlier in loop(stop, first):
             other = self._directions[slot, earlier, span]
             total.value = add_product(total.value, self._overlaps[earlier], other)
-        direction[span] = total.value
+        return total.value
 
     def _weigh(self, row: Value, slot: Value, step: Value) -> None:
         """The weight comes from the direction itself, so rounding cannot make the residual grow.

@@ -102,14 +102,16 @@ class ScreenedSearch(Search):
     def best(self, row: Value, chosen: Memory, step: Value) -> Value:
         """As a residual shrinks, more atoms are in doubt. Rounding it anew shrinks the errors."""
         tally, candidates = self._tally(row), _Candidates(len(self._atoms))
-        must_round = Variable(largest(tally) * self._gains[row] > _MOST_SHORT)
+        heaviest = Variable(largest(tally) * self._gains[row])
+        must_round = Variable(heaviest.value > _MOST_SHORT)
         again = Variable(must_round.value)
         with repeated(again):
             with when(must_round.value):
                 self._round(row)
                 multiply_row(self._rounded.view(INT), row, self._panels, self._keep)
                 clear(tally)
-            count = candidates.find(*self._estimate(row, chosen, step))
+                heaviest.value = constant(0, FLOAT)
+            count = candidates.find(*self._estimate(row, chosen, step, heaviest.value))
             is_worthwhile = count * (len(chosen) - step) > len(self._atoms) // 2
             again.value = must_round.value = is_worthwhile & (step > 0) & must_round.value.equals(0)
 
@@ -121,15 +123,20 @@ class ScreenedSearch(Search):
                 highest.value = larger(highest.value, exact)
         return best.value
 
-    def _estimate(self, row: Value, chosen: Memory, step: Value) -> tuple[Memory, Value]:
-        """Every atom's magnitude, and the least that the best atom's can be."""
+    def _estimate(
+        self, row: Value, chosen: Memory, step: Value, heaviest: Value
+    ) -> tuple[Memory, Value]:
+        """Every atom's magnitude, and the least that the best atom's can be.
+
+        `heaviest` is the largest weight in the rounded tally.
+        """
         tally = self._tally(row)
         rounded_tally = scratch(len(tally), kind=SHORT)
         for span in tally.spans():
             rounded_tally[span] = rounded(tally[span] * self._gains[row])
         estimates, peak = self._magnitudes(row, rounded_tally, chosen, step)
         # A step's product is rounded, and so is each factor, whose error the other one scales.
-        factors = self._coherence[0] + largest(tally) * self._gains[row]
+        factors = self._coherence[0] + heaviest
         error_a_step = 0.5 + 0.5 / 32768 * factors
         error = _first_error(self._atoms.shape[1]) + step.cast("sitofp", FLOAT) * error_a_step
         # For a residual of zeros every atom would tie, and any will do.
