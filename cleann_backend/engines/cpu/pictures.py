@@ -1,6 +1,5 @@
 """Kernels over whole images, for the parts of the image analyzer that are not OMP or a product."""
 
-from collections.abc import Callable
 from functools import reduce
 from operator import add
 from typing import Any
@@ -23,7 +22,7 @@ from cleann_backend.engines.cpu.strips import (
 )
 from cleann_backend.engines.cpu.target import LANES
 from cleann_backend.engines.cpu.tracing import FLOAT, INDEX, INT, Value, Variable, loop
-from cleann_backend.engines.cpu.transform import WHOLE, down_columns, plan, store_transposed
+from cleann_backend.engines.cpu.transform import WHOLE, down_columns, plan, reader, store_transposed
 from cleann_backend.engines.protocol import Operator
 
 SIDE_UNIT, MOST_CHANNELS = 16, 4
@@ -44,13 +43,14 @@ def cutter(shape: tuple[int, ...], size: int) -> Operator:
 def peak_finder(weights: Array, colours: Array, window: int, quiet: float) -> Operator:
     """From planes to [n, 1]: the highest weighted power in their DCT, over the mean around it."""
     down, across = map(plan, weights.shape[1:])
-    scaled = (weights * np.outer(down.squared_gains, across.squared_gains)).transpose(0, 2, 1)
+    scaled = weights * np.outer(down.squared_gains, across.squared_gains)
+    strips = scaled.reshape(len(weights), -1, LANES, weights.shape[2]).swapaxes(2, 3)
     return _operator(
         _spectrum_peak,
         weights.size,
         1,
         colours=padded(colours, 1, 1),
-        weights=padded(scaled, 1, 1, 1),
+        weights=padded(strips, 1, 1, 1, 1),
         down_twiddles=down.twiddles,
         down_base=down.base,
         across_twiddles=across.twiddles,
@@ -146,33 +146,36 @@ def _spectrum_peak(
     window: int,
     quiet: float,
 ) -> None:
-    """The spectrum and its `weights` lie transposed."""
-    channels, width, height = weights.shape
+    """The spectrum lies transposed, and its `weights` in the order that they are read."""
+    channels, strips, width, _ = weights.shape
+    height = strips * LANES
     # Sums along a row read a little past its ends, and are then mended there.
     turned, power = scratch(width, height), scratch(width + 2, height).part(1, width)
+    mixed = Memory(power.pointer, FLOAT, height, width)  # Done with before the power is known.
     for image in loop(count):
         planes = Memory(images.row(image).pointer, FLOAT, channels, height, width)
         highest = Variable(zeros(LANES, INT))
         for channel in loop(channels):
+            _mix(planes, colours.row(channel), mixed)
             for x in loop(width, step=LANES):
-                mix = _mixer(planes, colours.row(channel), Span(x, LANES))
-                store_transposed(down_columns(mix, down_twiddles, down_base), turned, x)
+                bins = down_columns(reader(mixed, Span(x, LANES)), down_twiddles, down_base)
+                store_transposed(bins, turned, x)
             for y in loop(height, step=LANES):
-                span = Span(y, LANES)
-                bins = down_columns(_reader(turned, span), across_twiddles, across_base)
+                span, scales = Span(y, LANES), weights.row(channel).row(y // LANES)
+                bins = down_columns(reader(turned, span), across_twiddles, across_base)
                 for x in loop(width):
-                    power[x, span] = bins[x, WHOLE] * bins[x, WHOLE] * weights[channel, x, span]
+                    power[x, span] = bins[x, WHOLE] * bins[x, WHOLE] * scales[x, WHOLE]
             _sum_along_rows(power, turned, window)
             _raise_to_peak(highest, power, turned, window, quiet)
         out[image, 0] = as_float(reduced(highest.value, larger))
 
 
-def _reader(plane: Memory, span: Span) -> Callable[[Value], Value]:
-    return lambda y: plane[y, span]
-
-
-def _mixer(planes: Memory, shares: Memory, span: Span) -> Callable[[Value], Value]:
-    return lambda y: reduce(add, (planes[c, y, span] * shares[c] for c in range(len(shares))))
+def _mix(planes: Memory, shares: Memory, mixed: Memory) -> None:
+    factors = [shares[channel] for channel in range(len(shares))]
+    for y in loop(len(mixed)):
+        for x in loop(mixed.shape[1], step=SIDE_UNIT):
+            span = Span(x, SIDE_UNIT)
+            mixed[y, span] = reduce(add, (planes[c, y, span] * f for c, f in enumerate(factors)))
 
 
 def _sum_along_rows(values: Memory, sums: Memory, window: int) -> None:
