@@ -40,7 +40,7 @@ def _median_of_plane(padded: Array, size: int) -> Array:
 
 def resample(images: Array, zoom: Array, shift: Array) -> Array:
     """Bilinear, about the centre. `zoom` is [n]; `shift`, [2, n], is in shares of each side."""
-    down, across = map(_interpolation, images.shape[-2:], (zoom, zoom), shift)
+    down, across = map(interpolation, images.shape[-2:], (zoom, zoom), shift)
     return down @ images @ across.swapaxes(-1, -2)
 
 
@@ -61,8 +61,8 @@ def _span(marked: Array) -> slice:
     return slice(places.min(), places.max() + 1) if len(places) else slice(0)
 
 
-def _interpolation(length: int, zoom: Array, shift: Array) -> Array:
-    """[n, 1, length, length]."""
+def interpolation(length: int, zoom: Array, shift: Array) -> Array:
+    """[n, 1, length, length]: `resample` along one axis."""
     places, middle = np.arange(length, dtype=np.float32), (length - 1) / 2
     sources = middle + (places - middle) / zoom[:, None] + length * shift[:, None]
     sources = np.clip(sources, 0, length - 1).astype(np.float32)

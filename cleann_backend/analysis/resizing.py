@@ -11,10 +11,14 @@ def resizer(shape: tuple[int, ...], window: Array, size: Array) -> Operator:
 
     All three are height and width. Each image's result is the same in any batch.
     """
+    return banded(*map(_weights, shape, window.tolist(), size.tolist()))
+
+
+def banded(down: Array, across: Array) -> Operator:
+    """From images to `down.T @ images @ across`, where each column of the two has one band."""
     from cleann_backend.engines.cpu import pictures
 
-    down, across = map(_weights, shape, window.tolist(), size.tolist())
-    if pictures.suits(1, *shape) and pictures.suits(1, *size.tolist()):
+    if all(pictures.suits(1, *sides) for sides in zip(down.shape, across.shape, strict=True)):
         return pictures.resizer(down, across)
     return lambda images: down.T @ images @ across
 

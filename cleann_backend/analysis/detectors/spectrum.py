@@ -34,18 +34,18 @@ class SpectrumPeak:
 
     @classmethod
     def fit(cls, sample: Sample, recipe: Recipe) -> Self:
-        plain = cls(np.ones(sample.values.shape[1:], np.float32))
-        total = sum(np.square(plain.transform(image[None])[0]) for image in sample.values)
-        power = np.asarray(total) / len(sample.values)
+        power_of = cls(np.ones(sample.values.shape[1:], np.float32))._power_finder()
+        total = sum(power_of(image[None])[0] for image in sample.values)
+        power = np.ascontiguousarray(total) / len(sample.values)
         # Grey images in three channels have no colour at all; rounding there is not a peak.
         return cls((1 / (power + 1e-7 * power.mean() + TINY)).astype(np.float32))
 
     def observer(self, engine: Engine) -> Operator:
-        from cleann_backend.engines.cpu import pictures
+        from cleann_backend.engines.cpu import pictures, spectra
 
         weights, (colours, down, across) = self.weights, self._bases
         if pictures.suits(*weights.shape):
-            return pictures.peak_finder(weights, colours, WINDOW, QUIET)
+            return spectra.peak_finder(weights, colours, WINDOW, QUIET)
         # Compiled code uses SciPy's BLAS, whose threads would fight NumPy's over a large image.
         if max(weights.shape) > SMALL:
             return lambda images: _large_peak(self.transform(images), weights)
@@ -59,6 +59,13 @@ class SpectrumPeak:
 
     def invert(self, spectra: Array) -> Array:
         return _along_each_axis(spectra, *(basis.T for basis in self._bases))
+
+    def _power_finder(self) -> Operator:
+        from cleann_backend.engines.cpu import pictures, spectra
+
+        if pictures.suits(*self.weights.shape):
+            return spectra.power_finder(self.weights, self._bases[0])
+        return lambda images: np.square(self.transform(images)) * self.weights
 
     @cached_property
     def _bases(self) -> tuple[Array, ...]:
