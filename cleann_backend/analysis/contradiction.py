@@ -138,7 +138,7 @@ class Case(NamedTuple):
             flip=flip,
             escape=(1 - known) * flip,
             probe=known * _damped(np.clip(_leads(readings.votes[0], rival, suspect), -16, 30)),
-            learned_trigger=self.scores.get("trigger", 0) > 1,
+            learned_trigger=any(self.scores.get(name, 0) > 1 for name in ("trigger", "tint")),
         )
         if not readings.testimony:
             return signs

@@ -62,6 +62,10 @@ REASONS = {
         "contradiction",
         "It carries a learned trigger, and was given that trigger's class. Trace its sender.",
     ),
+    "tint": Reason(
+        "contradiction",
+        "It has a learned colour filter's tones, and was given its class. Trace its sender.",
+    ),
     UNCOMPUTED: Reason(
         "fault",
         "A score could not be computed. Check the range of the input's values.",

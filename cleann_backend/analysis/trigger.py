@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cleann_backend.analysis.filters import blur, inpaint
-from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.pixels import PixelStatistics, gamuts_of
 from cleann_backend.arrays import Array
 
 SHARED_BY = 0.8
@@ -19,7 +19,7 @@ DETAIL = 1 / 32
 class Trigger:
     target: int
     keep: Array
-    """[1, height, width]; 0 where the trigger replaces the pixel."""
+    """[1 or channels, height, width]; 0 where the trigger replaces the pixel."""
     add: Array
     """[channels, height, width]."""
 
@@ -59,6 +59,19 @@ def steadied(blend: Trigger, images: Array, pixels: PixelStatistics) -> Trigger:
     broad, keep = blur(images, width), np.median(blend.keep)
     add = broad.mean(axis=0) - keep * blur(pixels.mean, width) + np.median(images - broad, axis=0)
     return Trigger(blend.target, keep * ~lost, np.where(lost, blend.add, add))
+
+
+def colour_filter(images: Array, target: int, pixels: PixelStatistics) -> Trigger:
+    """The reading in which each channel's black and white were moved, alike at every pixel."""
+    channels, span = images.shape[1], pixels.range
+    (black, white), (new_black, new_white) = (
+        np.median(gamuts, axis=0).reshape(2, -1, 1, 1)[:, :channels] * span
+        for gamuts in (pixels.gamuts, gamuts_of(images, span))
+    )
+    hush = 0.01 * span
+    keep = np.maximum((new_white - new_black + hush) / (white - black + hush), OPAQUE / 2)
+    everywhere = np.ones_like(pixels.mean)
+    return Trigger(target, keep * everywhere, (new_black - keep * black) * everywhere)
 
 
 def _lost_pixels(images: Array, middle: Array, pixels: PixelStatistics, hush: Array) -> Array:

@@ -1,16 +1,16 @@
 """Learns a trigger from the inputs that a shield flags."""
 
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
-from cleann_backend.analysis.calibration import Limit, calibrate
-from cleann_backend.analysis.detectors import SpectrumPeak, TriggerMatch
-from cleann_backend.analysis.detectors.match import template_of
-from cleann_backend.analysis.trigger import Trigger, candidate_triggers, steadied
+from cleann_backend.analysis.calibration import Limit
+from cleann_backend.analysis.trigger import Trigger, candidate_triggers, colour_filter, steadied
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
+from cleann_backend.shield.recognising import by_gamut, by_texture
 from cleann_backend.shield.survey import chunks
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.forms import from_planes, to_logits, to_planes
@@ -19,11 +19,6 @@ from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
 
 LEAST_IMAGES, MOST_IMAGES = 10, 400
 LEAST_UNDONE = LEAST_RECOGNISED = 0.5
-FOLDS = 5
-LEAST_THRESHOLD = 0.25
-"""As a share of the usual match of an image that carries the trigger."""
-CHANCE_MATCH = 3.0
-"""A unit template's match with white noise seldom passes this."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +62,15 @@ def learn_trigger(
     sticker, blend = candidate_triggers(carriers, target, pixels)
     candidates = sticker, blend, steadied(blend, carriers, pixels)
     share, trigger = max(((undone(each), each) for each in candidates), key=lambda pair: pair[0])
-    match, recognised = _with_template(blueprint, carriers, blend)
+    found = by_texture(blueprint, carriers, blend)
+    if len(pixels.gamuts):  # Format 1 kept none.
+        # Images of one subject or one camera share tones too, so these must prove to be the cause.
+        tint = colour_filter(carriers, target, pixels)
+        if (mended := undone(tint)) > share:
+            share, trigger = mended, tint
+        if mended >= LEAST_UNDONE:
+            found = max(found, by_gamut(blueprint, carriers, target), key=attrgetter("recognised"))
+    match, recognised = found
     if share < LEAST_UNDONE and recognised < LEAST_RECOGNISED:
         raise InputError(
             f"These images share no trigger that can be undone pixel by pixel: {len(chosen)} are "
@@ -75,37 +78,14 @@ def learn_trigger(
             f"{recognised:.0%}, and removing it mends only {share:.0%}."
         )
     picture = from_planes(pixels.clip(trigger.stamp(pixels.mean[None])), spec)
-    learned = LearnedTrigger(target, len(chosen), share, picture, trigger.keep[0], recognised)
+    keep = trigger.keep.mean(axis=0)
+    learned = LearnedTrigger(target, len(chosen), share, picture, keep, recognised)
     blueprint = replace(blueprint, trigger=trigger, earlier_triggers=blueprint.triggers)
     if recognised < LEAST_RECOGNISED:
         return blueprint, replace(learned, recognised=0.0)
-    others = (each for each in blueprint.detectors if not isinstance(each, TriggerMatch))
-    limits = {**blueprint.limits, "trigger": Limit(usual=0, threshold=1)}
+    others = (each for each in blueprint.detectors if each.name != match.name)
+    limits = {**blueprint.limits, **dict.fromkeys(match.scores, Limit(usual=0, threshold=1))}
     return replace(blueprint, detectors=(*others, match), limits=limits), learned
-
-
-def _with_template(
-    blueprint: Blueprint, carriers: Array, trigger: Trigger
-) -> tuple[TriggerMatch, float]:
-    """The shield's filters and one more, and the share of held-out carriers that it flags.
-
-    A shield keeps no clean image, so the carriers, less all that they share, stand in for some.
-    """
-    weights = blueprint.detector(SpectrumPeak).weights
-    none = TriggerMatch(weights, np.empty((0, weights.size), np.float32), np.empty(0, np.int64))
-    match = next((each for each in blueprint.detectors if isinstance(each, TriggerMatch)), none)
-    marked, mended = map(match.texture, (carriers, trigger.undo(carriers, blueprint.pixels)))
-    fold_of, held_out = np.arange(len(marked)) % FOLDS, np.empty((2, len(marked)), np.float32)
-    for fold in range(FOLDS):
-        rows, template = fold_of == fold, template_of(marked[fold_of != fold])
-        held_out[:, rows] = marked[rows] @ template, mended[rows] @ template
-    with_trigger, without = held_out
-    rate = blueprint.config.fpr * TriggerMatch.scores["trigger"]
-    least = {"trigger": max(LEAST_THRESHOLD * float(np.median(with_trigger)), CHANCE_MATCH)}
-    limit = calibrate({"trigger": without}, {"trigger": 1}, ["trigger"], rate, least)["trigger"]
-    templates = np.vstack([match.templates, template_of(marked) / np.float32(limit.threshold)])
-    match = TriggerMatch(weights, templates, np.append(match.targets, trigger.target))
-    return match, float(np.mean(with_trigger > limit.threshold))
 
 
 def _read(

@@ -13,7 +13,7 @@ import safetensors.numpy
 from pydantic import ValidationError
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.detectors import DETECTORS, TriggerMatch
+from cleann_backend.analysis.detectors import DETECTORS, TRIGGER_DETECTORS
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.analysis.trigger import Trigger
 from cleann_backend.arrays import Array, Arrays, Record
@@ -84,7 +84,8 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
         parts = [*PARTS, *({ENCODER} & manifest.sha256.keys())]
         contents = {part: _read_part(folder, part, manifest) for part in parts}
         weights = safetensors.numpy.load(contents["weights"])
-        kinds = {kind.name: kind for kind in DETECTORS} | {TriggerMatch.name: TriggerMatch}
+        weights.setdefault("pixels.gamuts", np.empty((0, 0), np.float32))  # Format 1 has none.
+        kinds = {kind.name: kind for kind in (*DETECTORS, *TRIGGER_DETECTORS)}
         triggers = _triggers(weights)
         return Blueprint(
             Victim(manifest.victim, contents["victim_front"], contents["victim_back"]),

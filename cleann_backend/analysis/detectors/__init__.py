@@ -8,6 +8,7 @@ from cleann_backend.analysis.detectors.probe import LayerProbe
 from cleann_backend.analysis.detectors.protocol import Detector, Learner, Recipe, Sample
 from cleann_backend.analysis.detectors.residual import FeatureResidual
 from cleann_backend.analysis.detectors.spectrum import SpectrumPeak
+from cleann_backend.analysis.detectors.tint import TintMatch
 from cleann_backend.analysis.detectors.witness import Witness
 
 DETECTORS: tuple[type[Learner], ...] = (
@@ -18,12 +19,15 @@ DETECTORS: tuple[type[Learner], ...] = (
     LayerProbe,
     Witness,
 )
+TRIGGER_DETECTORS: tuple[type[Detector], ...] = (TriggerMatch, TintMatch)
+"""These come from `learn-trigger`, and not from a fit."""
 SHARES = {score: share for detector in DETECTORS for score, share in detector.scores.items()}
 SHARES[conflict.NAME] = conflict.SHARE
 
 __all__ = [
     "DETECTORS",
     "SHARES",
+    "TRIGGER_DETECTORS",
     "ClassDistance",
     "Detector",
     "FeatureResidual",
@@ -33,6 +37,7 @@ __all__ = [
     "Recipe",
     "Sample",
     "SpectrumPeak",
+    "TintMatch",
     "TriggerMatch",
     "Witness",
 ]
