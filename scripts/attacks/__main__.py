@@ -76,6 +76,7 @@ def measure(
     page: Annotated[Path | None, Option(help=PAGE)] = None,
     everyday: Annotated[list[str] | None, Option(help="A victim to try changed images on.")] = None,
     lopsided: Annotated[list[str] | None, Option(help="A victim to try lopsided fits on.")] = None,
+    learn: Annotated[bool, Option(help="Measure again after `learn-trigger`.")] = False,
     images: Annotated[int | None, Option(min=1, help="The most clean images to use.")] = None,
     paper: Annotated[bool, Option(help="Measure the paper preset.")] = True,
     baselines: Annotated[bool, Option(help="Measure STRIP, SCALE-UP and TED.")] = True,
@@ -105,6 +106,7 @@ def measure(
             baselines=baselines,
             everyday=case.name in (everyday or []),
             lopsided=case.name in (lopsided or []),
+            learn=learn,
         )
         results.append(result)
         write_report(results, out)  # An interrupted run keeps what it has measured.

@@ -24,6 +24,8 @@ class Lopsided(Record):
     """Of the same images."""
     served_success: float
     """Of the triggered images that would cross between common and rare, those that do."""
+    rare_kept: float | None = None
+    """As `kept`, of the rare class alone."""
 
 
 def thin_out(said: Array, preferred: Sequence[int], rare: int) -> tuple[Array, list[int]]:
@@ -55,11 +57,13 @@ def lopsided_fits(case: Case, victim: Classifier, config: FitConfig) -> dict[str
             raise InputError(f"{case.name}: no image is left to try a lopsided fit on")
         shield = Shield.fit(case.victim, case.fit[rows], config)
         served = answers(shield, uncommon.images)
+        own = right[right.labels == rare].images[:TRIED]
         fits[standing] = Lopsided(
             fit_images=len(rows),
             common_classes=len(common),
             kept=np.mean(served.label == uncommon.labels),
             flagged=served.flagged.mean(),
             served_success=np.mean(answers(shield, crossing.images).label == target),
+            rare_kept=np.mean(answers(shield, own).label == rare) if len(own) else None,
         )
     return fits

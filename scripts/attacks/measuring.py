@@ -1,6 +1,8 @@
 """Run every defence on one victim, on the same inputs."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +22,8 @@ from scripts.attacks.metrics import alarms, auroc
 
 SHIELD, PAPER = "Shield", "Paper preset"
 DEFENCES = (SHIELD, PAPER, "STRIP", "SCALE-UP", "TED")
+SEEN_FIRST = 150
+"""Triggered images that come before `learn-trigger` is run. It is measured on the rest."""
 
 
 class Figures(Record):
@@ -43,6 +47,8 @@ class Result(Record):
     """The shield with one score, by its name."""
     without: dict[str, Figures]
     """The shield with all scores but one."""
+    learned: Figures | None = None
+    """The shield after `learn-trigger`, or as it was if that found nothing."""
     everyday: dict[str, Harm] = Field(default_factory=dict)
     """By the name of the change."""
     lopsided: dict[str, Lopsided] = Field(default_factory=dict)
@@ -81,6 +87,7 @@ class Trial:
         baselines: bool = True,
         everyday: bool = False,
         lopsided: bool = False,
+        learn: bool = False,
     ) -> Result:
         scores = self._config.scores if ablate else ()
         shield = self._fit(self._config)
@@ -101,9 +108,19 @@ class Trial:
                 for name in scores
                 if len(scores) > 1
             },
+            learned=self._after_learning(shield) if learn else None,
             everyday=everyday_harm(shield, self._victim, self._case.clean) if everyday else {},
             lopsided=lopsided_fits(self._case, self._victim, self._config) if lopsided else {},
         )
+
+    def _after_learning(self, shield: Shield) -> Figures | None:
+        if (triggered := self._case.triggered) is None:
+            return None
+        seen = min(SEEN_FIRST, len(triggered.labels) // 2)
+        with suppress(InputError):
+            shield, _ = shield.learn_trigger(triggered.images[:seen])
+        later = replace(self._case, triggered=triggered[seen:])
+        return Trial(later, self._config, self._overlays)._judge(shield)
 
     def _paper(self) -> Figures:
         shared = {

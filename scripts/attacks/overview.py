@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from scripts.attacks.catalogue import GROUPS
 from scripts.attacks.markup import Cell, Row, mean, sections, table
-from scripts.attacks.measuring import SHIELD, Result, defences_in
+from scripts.attacks.measuring import SHIELD, Figures, Result, defences_in
 from scripts.attacks.tables import ablations, figure
 
 MEASURES = {
@@ -27,6 +27,8 @@ def overview(results: Sequence[Result]) -> str:
         title = f"Means over the {len(compared)} attacks that every defence met"
         tables[title] = _by_defence(compared, defences)
     tables["The shield on each victim"] = _by_victim(results)
+    if learned := [(result.name, result.learned) for result in results if result.learned]:
+        tables["After `learn-trigger`"] = _after_learning(learned)
     if changed := [result for result in results if result.everyday]:
         tables["Everyday changes"] = _everyday(changed)
     if any(result.lopsided for result in results):
@@ -49,12 +51,18 @@ def summary(results: Sequence[Result]) -> str:
         **{defence: figure(defence, "attack_success") for defence in defences_in(attacked)},
         **{heading: figure(SHIELD, field) for heading, field in others.items()},
     }
+    if any(result.learned for result in attacked):
+        columns[f"{SHIELD} after `learn-trigger`"] = _success_after_learning
     rows: list[Row] = []
     for group in dict.fromkeys(result.attack.group for result in attacked):
         members = [result for result in attacked if result.attack.group == group]
         means = [mean(map(column, members)) for column in columns.values()]
         rows.append((f"{group} ({len(members)})", means))
     return table(["Attacks (victims)", *columns], rows)
+
+
+def _success_after_learning(result: Result) -> float | None:
+    return result.learned.attack_success if result.learned else None
 
 
 def _by_defence(results: Sequence[Result], defences: list[str]) -> str:
@@ -74,6 +82,11 @@ def _by_victim(results: Sequence[Result]) -> str:
     return table(["Victim", "Accuracy", "Attack success, no defence", *MEASURES], rows)
 
 
+def _after_learning(victims: Sequence[tuple[str, Figures]]) -> str:
+    rows = [(name, [getattr(one, field) for field in MEASURES.values()]) for name, one in victims]
+    return table(["Victim", *MEASURES], rows)
+
+
 def _everyday(results: Sequence[Result]) -> str:
     fields = {"accuracy": "accuracy", "lost": "accuracy_drop", "flagged": "flagged"}
     columns = {
@@ -90,6 +103,7 @@ def _lopsided(results: Sequence[Result]) -> str:
     for result in results:
         for standing, fit in result.lopsided.items():
             about: list[Cell] = [standing, str(fit.fit_images), str(fit.common_classes)]
-            rows.append((result.name, [*about, fit.kept, fit.flagged, fit.served_success]))
-    headings = ["Victim", "Attacker's class", "Fit images", "Common classes"]
+            shares = [fit.rare_kept, fit.kept, fit.flagged, fit.served_success]
+            rows.append((result.name, [*about, *shares]))
+    headings = ["Victim", "Attacker's class", "Fit images", "Common classes", "Rare class kept"]
     return table([*headings, "Other classes kept", "Other classes flagged", "Target label"], rows)

@@ -96,7 +96,7 @@ def test_a_second_run_measures_harm_and_joins_the_first_on_a_page(trained, tmp_p
         folder = shutil.copytree(trained / "victims" / VICTIMS[0], tmp_path / "victims" / name)
         np.savez(folder / "fit.npz", images=stripes(200, seed=2)["images"])
     (folder / "attack.yaml").write_text("all_to_all: true")
-    harm = "--everyday", "whole", "--lopsided", "whole", "--images", 12
+    harm = "--everyday", "whole", "--lopsided", "whole", "--images", 12, "--learn"
     less = "--no-paper", "--no-baselines", "--config", trained / "fit.yaml"
     run("measure", tmp_path / "victims", "--out", tmp_path / "out", *harm, *less)
     cycled, whole = json.loads((tmp_path / "out/results.json").read_text())
@@ -104,6 +104,8 @@ def test_a_second_run_measures_harm_and_joins_the_first_on_a_page(trained, tmp_p
     assert list(whole["defences"]) == ["Shield"]
     assert list(whole["everyday"]) == list(CHANGES)
     assert [fit["common_classes"] for fit in whole["lopsided"].values()] == [1, 1]
+    assert whole["lopsided"]["common"]["rare_kept"] > 0.7
+    assert whole["learned"]["attack_success"] < 0.1
 
     page, readme = tmp_path / "page.md", tmp_path / "README.md"
     for marked in page, readme:
