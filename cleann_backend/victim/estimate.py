@@ -12,10 +12,10 @@ _FEW_VALUES = 2**25
 _LITTLE_WORK = 2**35
 _ONE_PASS = frozenset(
     """
-    Add BatchNormalization Cast Clip Concat Div Elu Erf Flatten Gather Gelu
+    Abs Add BatchNormalization Cast Clip Concat Div Elu Erf Flatten Gather Gelu
     GlobalAveragePool GlobalMaxPool HardSigmoid HardSwish Identity LayerNormalization LeakyRelu
-    LogSoftmax Mul PRelu Pad ReduceMax ReduceMean Relu Reshape Sigmoid Softmax Sqrt Squeeze Sub
-    Tanh Transpose Unsqueeze
+    LogSoftmax LpNormalization Mul PRelu Pad ReduceMax ReduceMean Relu Reshape Sigmoid Sign Softmax
+    Sqrt Squeeze Sub Tanh Transpose Unsqueeze
     """.split()  # noqa: SIM905
 )
 """Common operators whose work is in proportion to the size of their tensors."""

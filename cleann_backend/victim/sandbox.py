@@ -4,6 +4,7 @@ Not only running it is a risk: forty functions that each call the next twice, or
 that each double the number of axes, exhaust memory in the tools that rewrite a graph.
 """
 
+import hashlib
 import math
 import os
 import re
@@ -27,6 +28,9 @@ _PATIENCE = 30
 """Wall-clock time for each second of processor time: a busy machine must not refuse a victim."""
 _OUT_OF_MEMORY = re.compile("bad_alloc|MemoryError|Failed to allocate|[Oo]verflow|would require")
 
+_passed: set[bytes] = set()
+"""The digests of models that have stood a trial. One fit meets its encoder three times."""
+
 
 def smallest_batch(model: ModelProto) -> tuple[int, ...]:
     """The shape of the least input that the model takes. Only its batch axis may be free."""
@@ -43,7 +47,9 @@ def run_trial(model: ModelProto) -> None:
     """Refuse a model that cannot run its smallest batch in the memory and time allowed."""
     shape = smallest_batch(model)
     dtype = dtype_name(model.graph.input[0].type.tensor_type.elem_type)
-    _attempt(f"run a batch of {list(shape)}", model, ["run", dtype, *shape], math.prod(shape))
+    if (digest := hashlib.sha256(model.SerializeToString()).digest()) not in _passed:
+        _attempt(f"run a batch of {list(shape)}", model, ["run", dtype, *shape], math.prod(shape))
+        _passed.add(digest)
 
 
 def inlined(model: ModelProto) -> ModelProto:

@@ -6,14 +6,16 @@ import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import onnx
 import pytest
 from onnx import AttributeProto, TensorProto, helper
 
-from cleann_backend.errors import InputError
+from cleann_backend.errors import CleannError, InputError
 from cleann_backend.victim import Session, check_half, load_victim, split
+from cleann_backend.victim.taps import with_taps
 from tests.victim import hostile
 from tests.victim.graphs import Builder, noise, plain, with_term
 
@@ -56,6 +58,23 @@ def test_a_victim_of_free_size_is_tried_once_images_fix_the_size():
 def test_a_plain_half_is_passed_without_starting_a_process(monkeypatch):
     monkeypatch.delattr(subprocess, "run")
     assert check_half(plain().SerializeToString()) is None
+
+
+def test_a_plain_front_with_its_taps_starts_no_process_either(monkeypatch):
+    front = with_taps(split(load_victim(plain()), noise(2)), noise(2)).front
+    monkeypatch.delattr(subprocess, "run")
+    assert b"LpNormalization" in front and check_half(front) is None
+
+
+def test_only_the_very_model_that_passed_is_spared_a_second_trial(monkeypatch):
+    model = plain()
+    load_victim(model)
+    monkeypatch.setattr(subprocess, "run", Mock(side_effect=OSError("no process")))
+    load_victim(model)
+    model.graph.node[0].name = "never tried"
+    for _ in range(2):
+        with pytest.raises(CleannError, match="no process"):
+            load_victim(model)
 
 
 def damaged(model, rng):
