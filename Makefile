@@ -5,10 +5,13 @@ PYTHON ?=
 TORCH ?= torch==2.13.0
 WORKERS ?= 2
 PYTEST_FLAGS ?=
-PYTEST = pytest --numprocesses=$(WORKERS) --dist=loadgroup $(PYTEST_FLAGS)
+PYTEST = pytest --numprocesses=$(WORKERS) --dist=loadgroup --no-loadscope-reorder $(PYTEST_FLAGS)
 # Each worker has a core, and pools of threads would only fight over it.
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
+# glibc would hand each large array back to the kernel, and fault its pages in again for the next.
+export MALLOC_MMAP_THRESHOLD_ ?= 33554432
+export MALLOC_TRIM_THRESHOLD_ ?= 268435456
 unexport PYTHONDONTWRITEBYTECODE
 
 # These need the Triton binary or pynq, and both hold NumPy below 2.
@@ -16,7 +19,7 @@ SERVER_TESTS = tests/triton tests/fpga tests/cli/served tests/victim/served
 OTHER_TESTS = $(addprefix --ignore=,$(SERVER_TESTS))
 # Between them, these reach every dependency.
 OLDEST_TESTS = tests/cli tests/settings tests/triton/test_repository.py
-TEST_TOOLS = hypothesis pillow-heif psutil pytest pytest-xdist scikit-learn
+TEST_TOOLS = filelock hypothesis pillow-heif psutil pytest pytest-xdist scikit-learn
 
 .PHONY: demo test lint test-servers test-numpy2 test-numpy1 test-all test-oldest
 .PHONY: test-install tools clean

@@ -1,5 +1,6 @@
 import onnx
 import pytest
+from filelock import FileLock
 
 from cleann_backend import FitConfig, Shield
 from tests.shield.victims import random_victim
@@ -13,39 +14,57 @@ def digits():
 
 
 @pytest.fixture(scope="session")
-def victim_path(digits, tmp_path_factory):
-    from cleann_backend.demo.badnets import train_victim
+def made_once(tmp_path_factory, worker_id):
+    """Gives the path that `write` fills, once for all the workers of a run."""
+    own = tmp_path_factory.getbasetemp()
+    root = own if worker_id == "master" else own.parent
 
-    return train_victim(digits, tmp_path_factory.mktemp("victim") / "victim.onnx")
+    def made(name, write):
+        folder = root / f"shared-{name}"
+        with FileLock(f"{folder}.lock"):
+            if not (folder / name).exists():
+                folder.mkdir(exist_ok=True)
+                write(folder / name)
+        return folder / name
 
-
-def fit_and_save(victim_path, digits, folder, preset):
-    Shield.fit(victim_path, digits.fit, FitConfig(preset=preset)).save(folder / "shield")
-    return folder / "shield"
+    return made
 
 
 @pytest.fixture(scope="session")
-def shield_path(victim_path, digits, tmp_path_factory):
-    return fit_and_save(victim_path, digits, tmp_path_factory.mktemp("default"), "default")
+def victim_path(digits, made_once):
+    def train(path):
+        from cleann_backend.demo.badnets import train_victim
+
+        train_victim(digits, path)
+
+    return made_once("victim.onnx", train)
 
 
 @pytest.fixture(scope="session")
-def paper_shield_path(victim_path, digits, tmp_path_factory):
-    return fit_and_save(victim_path, digits, tmp_path_factory.mktemp("paper"), "paper")
+def shield_path(victim_path, digits, made_once):
+    return made_once("shield", lambda path: Shield.fit(victim_path, digits.fit).save(path))
+
+
+@pytest.fixture(scope="session")
+def paper_shield_path(victim_path, digits, made_once):
+    config = FitConfig(preset="paper")
+    return made_once("paper", lambda path: Shield.fit(victim_path, digits.fit, config).save(path))
 
 
 @pytest.fixture(scope="session", params=["dictionary", "pretrained", "encoder.onnx"])
-def witnessed_path(request, victim_path, digits, tmp_path_factory):
+def witnessed_path(request, victim_path, digits, made_once):
     """A shield with each kind of witness. The user's encoder is gone once it has been fit."""
-    folder = tmp_path_factory.mktemp("witnessed")
-    encoder = folder / "encoder.onnx"
-    onnx.save(random_victim((1, 20, 20), classes=96, features=128), encoder)
-    config = {"witness": request.param, "fpr": 0.05}
-    if request.param == encoder.name:
-        config |= {"witness": encoder, "witness_encoder": {"scale": 0.0005}}
-    Shield.fit(victim_path, digits.fit[:100], config).save(folder / "shield")
-    encoder.unlink()
-    return folder / "shield"
+
+    def fit(path):
+        encoder = path.with_name("encoder.onnx")
+        onnx.save(random_victim((1, 20, 20), classes=96, features=128), encoder)
+        config = {"witness": request.param, "fpr": 0.05}
+        if request.param == encoder.name:
+            config |= {"witness": encoder, "witness_encoder": {"scale": 0.0005}}
+        Shield.fit(victim_path, digits.fit[:100], config).save(path)
+        encoder.unlink()
+
+    return made_once(request.param.removesuffix(".onnx"), fit)
 
 
 @pytest.fixture(scope="session")

@@ -49,8 +49,8 @@ def trained(tmp_path_factory):
 def measured(trained):
     page, config = trained / "page.md", trained / "fit.yaml"
     page.write_text(f"Before\n{START}\nstale\n{END}\nAfter\n")
-    config.write_text(f"fpr: 0.05\nscores: [{', '.join(FitConfig().scores[:2])}]")
-    options = "--ablate", VICTIMS[0], "--page", page, "--config", config
+    config.write_text(f"fpr: 0.05\nwitness: none\nscores: [{', '.join(FitConfig().scores[:2])}]")
+    options = "--ablate", VICTIMS[0], "--page", page, "--config", config, "--learn"
     run("measure", trained / "victims", "--out", trained / "out", *options)
     return {one["name"]: one for one in json.loads((trained / "out/results.json").read_text())}
 
@@ -60,7 +60,8 @@ def test_a_trained_backdoor_works_and_the_shield_stops_it(measured):
     assert result["accuracy"] > 0.9
     assert result["attack_success"] > 0.9
     assert result["defences"]["Shield"]["attack_success"] < 0.1
-    assert measured["honest"]["attack_success"] is None
+    assert result["learned"]["attack_success"] < 0.1
+    assert measured["honest"]["attack_success"] is measured["honest"]["learned"] is None
 
 
 def test_the_baselines_raise_as_many_false_alarms_as_the_shield(measured):
@@ -96,7 +97,7 @@ def test_a_second_run_measures_harm_and_joins_the_first_on_a_page(trained, tmp_p
         folder = shutil.copytree(trained / "victims" / VICTIMS[0], tmp_path / "victims" / name)
         np.savez(folder / "fit.npz", images=stripes(200, seed=2)["images"])
     (folder / "attack.yaml").write_text("all_to_all: true")
-    harm = "--everyday", "whole", "--lopsided", "whole", "--images", 12, "--learn"
+    harm = "--everyday", "whole", "--lopsided", "whole", "--images", 12
     less = "--no-paper", "--no-baselines", "--config", trained / "fit.yaml"
     run("measure", tmp_path / "victims", "--out", tmp_path / "out", *harm, *less)
     cycled, whole = json.loads((tmp_path / "out/results.json").read_text())
@@ -105,7 +106,6 @@ def test_a_second_run_measures_harm_and_joins_the_first_on_a_page(trained, tmp_p
     assert list(whole["everyday"]) == list(CHANGES)
     assert [fit["common_classes"] for fit in whole["lopsided"].values()] == [1, 1]
     assert whole["lopsided"]["common"]["rare_kept"] > 0.7
-    assert whole["learned"]["attack_success"] < 0.1
 
     page, readme = tmp_path / "page.md", tmp_path / "README.md"
     for marked in page, readme:

@@ -19,7 +19,7 @@ FORMAT_2 = {
     "probe": "weights bias sureness",
     "witness": "weights bias sureness logit_scale",
     "eye": "low gain window size filters quiet",
-    "pixels": "mean spread low high",
+    "pixels": "mean spread low high gamuts",
 }
 
 
