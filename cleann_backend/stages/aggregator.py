@@ -9,6 +9,8 @@ from cleann_backend.stages.judge import Judge
 from cleann_backend.stages.second_look import Outcome, PaperLook, SecondLook
 from cleann_backend.stages.wiring import OUTPUT, REASON, VICTIM_OUTPUT, Call
 
+SCORE = "score"
+"""A row whose score passes 1 gets a second look."""
 FLAGGED_AT_ONCE = 8
 """Bounds the batch of repairs, and so the memory that a flood of triggers can take."""
 
@@ -22,31 +24,30 @@ class Aggregator:
     def __call__(self, inputs: Arrays) -> Arrays:
         return self.decide(inputs)[0]
 
-    def flags(self, inputs: Arrays) -> Array:
-        """Which rows `decide` would give a second look."""
+    def judged(self, inputs: Arrays) -> Arrays:
+        """With the `SCORE` and the feature check's own, which `decide` then need not work out."""
         logits = to_logits(inputs[VICTIM_OUTPUT], self._blueprint.victim.spec)
-        return self._judge(inputs, logits)[0] > 1
+        score, suspicion = self._judge(inputs, logits)
+        return {**inputs, SCORE: score, "suspicion": suspicion}
 
     def decide(self, inputs: Arrays, hurried: bool = False) -> tuple[Arrays, dict[int, Outcome]]:
         """The outputs, and how the second look went for each flagged row.
 
         When `hurried`, no repair is tried, and every flagged row is `BLOCKED`.
         """
-        blueprint, output = self._blueprint, inputs[VICTIM_OUTPUT]
-        logits = to_logits(output, blueprint.victim.spec)
-        score, suspicion = self._judge(inputs, logits)
+        inputs = inputs if SCORE in inputs else self.judged(inputs)
+        blueprint, output, score = self._blueprint, inputs[VICTIM_OUTPUT], inputs[SCORE]
         verdict, outcomes = np.zeros((len(score), 1), np.int32), {}
         mask = np.zeros((len(score), *self._grid), np.uint8)
         reason = np.full((len(score), 1), b"", object)
         flagged = [row for row, value in enumerate(score.tolist()) if value > 1]
         if flagged:
             mask[flagged] = blueprint.mask(inputs["image_evidence"][flagged])
-            known = {**inputs, "suspicion": suspicion}
-            outcomes = self._outcomes(flagged, known, hurried)
+            outcomes = self._outcomes(flagged, inputs, hurried)
+            reasons = self._judge.reasons(inputs, to_logits(output, blueprint.victim.spec))
             output = output.copy()
             for row, outcome in outcomes.items():
                 output[row], verdict[row] = outcome.output, outcome.verdict
-            reasons = self._judge.reasons(inputs, logits)
             reason[flagged, 0] = [reasons[row].encode() for row in flagged]
         results = {
             OUTPUT: output,

@@ -9,6 +9,7 @@ import numpy as np
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint
+from cleann_backend.stages.aggregator import SCORE
 from cleann_backend.stages.wiring import INPUT, REASON, VICTIM_OUTPUT, Call, Step, run
 from cleann_backend.triton.backend.decider import Decider
 from cleann_backend.triton.backend.door import Door
@@ -54,8 +55,9 @@ class Service:
         wires = run(self.steps, self.call, given)
         if not self.decider:
             return wires, None
-        slow = self.decider.aggregator.flags(wires)
-        return (wires, slow) if slow.any() else (self.conclude(wires, hurried=False), None)
+        judged = self.decider.aggregator.judged(wires)
+        slow = judged[SCORE] > 1
+        return (judged, slow) if slow.any() else (self.conclude(judged, hurried=False), None)
 
     def ahead_of_verdicts(self, wires: Arrays, asked: Collection[str]) -> Arrays | None:
         """The `asked` wires, if no second look could change them."""
