@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from scripts.attacks.catalogue import GROUPS
 from scripts.attacks.markup import Cell, Row, mean, sections, table
-from scripts.attacks.measuring import SHIELD, Figures, Result, defences_in
-from scripts.attacks.tables import ablations, figure
+from scripts.attacks.measuring import SHIELD, Result, defences_in
+from scripts.attacks.tables import Column, ablations, figure
 
 MEASURES = {
     "False alarms": "false_alarms",
@@ -16,6 +16,7 @@ MEASURES = {
     "AUROC": "auroc",
 }
 SUMMARISED = ("True label", "False alarms", "Accuracy lost")
+LEARNED = ("False alarms", "Attack success", "True label")
 
 
 def overview(results: Sequence[Result]) -> str:
@@ -27,8 +28,6 @@ def overview(results: Sequence[Result]) -> str:
         title = f"Means over the {len(compared)} attacks that every defence met"
         tables[title] = _by_defence(compared, defences)
     tables["The shield on each victim"] = _by_victim(results)
-    if learned := [(result.name, result.learned) for result in results if result.learned]:
-        tables["After `learn-trigger`"] = _after_learning(learned)
     if changed := [result for result in results if result.everyday]:
         tables["Everyday changes"] = _everyday(changed)
     if any(result.lopsided for result in results):
@@ -52,7 +51,7 @@ def summary(results: Sequence[Result]) -> str:
         **{heading: figure(SHIELD, field) for heading, field in others.items()},
     }
     if any(result.learned for result in attacked):
-        columns[f"{SHIELD} after `learn-trigger`"] = _success_after_learning
+        columns[f"{SHIELD} after `learn-trigger`"] = _learned("attack_success")
     rows: list[Row] = []
     for group in dict.fromkeys(result.attack.group for result in attacked):
         members = [result for result in attacked if result.attack.group == group]
@@ -61,8 +60,8 @@ def summary(results: Sequence[Result]) -> str:
     return table(["Attacks (victims)", *columns], rows)
 
 
-def _success_after_learning(result: Result) -> float | None:
-    return result.learned.attack_success if result.learned else None
+def _learned(field: str) -> Column:
+    return lambda result: getattr(result.learned, field) if result.learned else None
 
 
 def _by_defence(results: Sequence[Result], defences: list[str]) -> str:
@@ -74,17 +73,14 @@ def _by_defence(results: Sequence[Result], defences: list[str]) -> str:
 
 
 def _by_victim(results: Sequence[Result]) -> str:
-    columns = [figure(SHIELD, field) for field in MEASURES.values()]
+    columns = {name: figure(SHIELD, field) for name, field in MEASURES.items()}
+    if any(result.learned for result in results):
+        columns |= {f"Learned: {name.lower()}": _learned(MEASURES[name]) for name in LEARNED}
     rows = [
-        (one.name, [one.accuracy, one.attack_success, *(column(one) for column in columns)])
+        (one.name, [one.accuracy, one.attack_success, *(each(one) for each in columns.values())])
         for one in results
     ]
-    return table(["Victim", "Accuracy", "Attack success, no defence", *MEASURES], rows)
-
-
-def _after_learning(victims: Sequence[tuple[str, Figures]]) -> str:
-    rows = [(name, [getattr(one, field) for field in MEASURES.values()]) for name, one in victims]
-    return table(["Victim", *MEASURES], rows)
+    return table(["Victim", "Accuracy", "Attack success, no defence", *columns], rows)
 
 
 def _everyday(results: Sequence[Result]) -> str:

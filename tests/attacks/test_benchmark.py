@@ -83,7 +83,7 @@ def test_a_page_keeps_its_text_and_gets_the_tables_and_plots(trained):
     assert page.endswith("After\n")
     assert "stale" not in page
     assert page[page.index("###") : page.index(END)] in (trained / "out/results.md").read_text()
-    assert "| Small images (2) |" in page
+    assert "| Small images (2) |" in page and "| Learned: attack success |" in page
     for plot in "images/attack-success.png", "images/trigger-size.png":
         assert plot in page
         with Image.open(trained / plot) as picture:
