@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cleann_backend.arrays import Array, Arrays
+from cleann_backend.arrays import Arrays
 from cleann_backend.stages.blueprint import Blueprint
 from cleann_backend.stages.forms import to_labels, to_logits
 from cleann_backend.stages.judge import Judge
