@@ -17,7 +17,9 @@ def test_over_repeated_fits_the_false_alarm_rate_is_the_one_asked_for(
     pool, rates, covered = np.concatenate([digits.fit, digits.clean]), [], []
     for seed in range(12):
         images = np.random.default_rng(seed).permutation(pool)
-        shield = Shield.fit(victim_path, images[:count], {"fpr": fpr, "seed": seed})
+        # On digits `auto` chooses this witness too, but first spends seconds on the encoder.
+        config = {"fpr": fpr, "seed": seed, "witness": "dictionary"}
+        shield = Shield.fit(victim_path, images[:count], config)
         rates.append(flagged(shield, images[count:]))
         low, high = shield.blueprint.summary.fpr_interval
         covered.append(low <= rates[-1] <= high)
