@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cleann_backend.analysis.detectors import TRIGGER_SCORES
 from cleann_backend.analysis.recovery import Readings, softmax, without
 from cleann_backend.arrays import Array
 
@@ -138,7 +139,7 @@ class Case(NamedTuple):
             flip=flip,
             escape=(1 - known) * flip,
             probe=known * _damped(np.clip(_leads(readings.votes[0], rival, suspect), -16, 30)),
-            learned_trigger=any(self.scores.get(name, 0) > 1 for name in ("trigger", "tint")),
+            learned_trigger=any(self.scores.get(name, 0) > 1 for name in TRIGGER_SCORES),
         )
         if not readings.testimony:
             return signs

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.detectors import TRIGGER_DETECTORS, Detector, PatchResidual, Witness
+from cleann_backend.analysis.detectors import TRIGGER_SCORES, Detector, PatchResidual, Witness
 from cleann_backend.analysis.detectors.witness import Testimony
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.analysis.pixels import PixelStatistics
@@ -45,7 +45,7 @@ class Blueprint:
 
     @property
     def limits_in_use(self) -> dict[str, Limit]:
-        names = [*self.config.shares, *(name for kind in TRIGGER_DETECTORS for name in kind.scores)]
+        names = [*self.config.shares, *TRIGGER_SCORES]
         return {name: self.limits[name] for name in names if name in self.limits}
 
     @cached_property

@@ -21,6 +21,7 @@ DETECTORS: tuple[type[Learner], ...] = (
 )
 TRIGGER_DETECTORS: tuple[type[Detector], ...] = (TriggerMatch, TintMatch)
 """These come from `learn-trigger`, and not from a fit."""
+TRIGGER_SCORES = tuple(score for detector in TRIGGER_DETECTORS for score in detector.scores)
 SHARES = {score: share for detector in DETECTORS for score, share in detector.scores.items()}
 SHARES[conflict.NAME] = conflict.SHARE
 
@@ -28,6 +29,7 @@ __all__ = [
     "DETECTORS",
     "SHARES",
     "TRIGGER_DETECTORS",
+    "TRIGGER_SCORES",
     "ClassDistance",
     "Detector",
     "FeatureResidual",

@@ -38,8 +38,7 @@ class TriggerMatch:
         return lambda images: np.array([self.templates @ row for row in self.texture(images)])
 
     def judge(self, evidence: Array, logits: Array) -> Arrays:
-        aimed = logits.argmax(axis=1)[:, None] == self.targets
-        return {"trigger": (evidence * aimed).max(axis=1)}
+        return {"trigger": best_aimed(evidence, logits, self.targets)}
 
     def texture(self, images: Array) -> Array:
         """Rows in which clean images are white noise, clipped so that their edges do not rule."""
@@ -54,6 +53,11 @@ class TriggerMatch:
     @cached_property
     def _whitening(self) -> Array:
         return np.sqrt(self.weights)
+
+
+def best_aimed(matches: Array, logits: Array, targets: Array) -> Array:
+    """Each input's highest match among the triggers whose target is the victim's class for it."""
+    return (matches * (logits.argmax(axis=1)[:, None] == targets)).max(axis=1)
 
 
 def template_of(textures: Array) -> Array:

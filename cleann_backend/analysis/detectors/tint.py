@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
+from cleann_backend.analysis.detectors.match import best_aimed
 from cleann_backend.analysis.pixels import gamuts_of
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
@@ -43,8 +44,7 @@ class TintMatch:
         return likeness
 
     def judge(self, evidence: Array, logits: Array) -> Arrays:
-        aimed = logits.argmax(axis=1)[:, None] == self.targets
-        return {"tint": (evidence * aimed).max(axis=1)}
+        return {"tint": best_aimed(evidence, logits, self.targets)}
 
 
 def law_of(gamuts: Array) -> Array:
