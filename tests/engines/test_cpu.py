@@ -122,7 +122,7 @@ def test_screening_survives_codes_too_large_for_its_integers():
 
 
 @pytest.mark.parametrize("least_atoms", [1, np.inf], ids=["screened", "plain"])
-def test_right_when_the_chosen_gram_rows_overflow_the_cache(least_atoms, monkeypatch):
+def test_right_when_the_chosen_gram_rows_are_packed(least_atoms, monkeypatch):
     monkeypatch.setattr(screening, "LEAST_ATOMS", least_atoms)
     atoms, signals = problem(length=120, atoms=3000, signals=30)
     assert (

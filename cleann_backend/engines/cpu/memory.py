@@ -65,7 +65,7 @@ class Memory:
 
     def wide_spans(self) -> Iterator[Span]:
         """For sums over rows, which need few other registers: fewer loops, and none that waits."""
-        return self.spans((2 * STRIP_REGISTERS - 2) * lanes_of(self.kind))
+        return self.spans(wide_lanes(self.kind))
 
     def __getitem__(self, index: Any) -> Value:
         size = size_of(self.kind)
@@ -147,3 +147,7 @@ def size_of(kind: Any) -> int:
 
 def lanes_of(kind: Any) -> int:
     return LEVEL.register_bytes // size_of(kind)
+
+
+def wide_lanes(kind: Any) -> int:
+    return (2 * STRIP_REGISTERS - 2) * lanes_of(kind)

@@ -5,6 +5,7 @@ that direction out of the residual. Residuals and directions each end in a tally
 every chosen atom they hold, which the same arithmetic keeps, so no system is ever solved.
 """
 
+from cleann_backend.engines.cpu.gram import GramRows, PackedGramRows
 from cleann_backend.engines.cpu.layout import round_up
 from cleann_backend.engines.cpu.memory import Memory, Span, scratch
 from cleann_backend.engines.cpu.product import TILE, block_rows, blocks
@@ -27,6 +28,8 @@ _MOST_SLOTS = 3
 _GROUP_FLOATS = 32768
 """Fewer rows take turns if what they read at each step would exceed this."""
 
+_LEAST_STEPS_TO_PACK = 16
+
 _TALLY_LANES = 3 * LANES
 """One register's sum would wait on itself."""
 
@@ -47,7 +50,7 @@ class Pursuit:
         coherence: Memory | None = None,
     ) -> None:
         count, self._length = atoms.shape
-        self._atoms, self._sparsity, self._gram = atoms, sparsity, gram
+        self._atoms, self._sparsity = atoms, sparsity
         self._width = self._length + round_up(sparsity, LANES)
         self.block = block_rows(panels)
         self.residuals = scratch(self.block, self._width)
@@ -60,10 +63,11 @@ class Pursuit:
         self._overlaps = scratch(self._inverse_energies.shape[1])  # To add to this step's atom.
         self._batch = round_up(_BATCH_FLOATS // self._width + 1, _OVERLAPS_AT_ONCE)
         self._weights = scratch(slots)  # Of this step's direction, to add to the residual.
-        if gram is None or coherence is None:
-            self._search = Search(atoms, self.residuals, panels, gram)
+        self._gram = None if gram is None else _gram_rows(gram, sparsity, slots)
+        if self._gram is None or coherence is None:
+            self._search = Search(atoms, self.residuals, panels, self._gram)
         else:
-            self._search = ScreenedSearch(atoms, self.residuals, panels, gram, coherence)
+            self._search = ScreenedSearch(atoms, self.residuals, panels, self._gram, coherence)
 
     def run(self, signals: Memory, count: Value) -> None:
         """Leave the residuals of `count` signals, a block at most, in `residuals`."""
@@ -93,7 +97,7 @@ class Pursuit:
         self._atoms.row(atom).prefetch()
         if self._gram is not None:
             with when(step < self._sparsity - 1):
-                self._gram.row(atom).prefetch()
+                self._gram.prefetch(atom)
 
     def _add_direction(self, slot: Value, step: Value) -> None:
         """The step's atom, less its overlaps with the earlier directions."""
@@ -143,3 +147,8 @@ class Pursuit:
         energy = dot(proper, proper)
         self._inverse_energies[slot, step] = inverse = where(energy < DEPENDENT, 0, 1 / energy)
         self._weights[slot] = -dot(proper, self.residuals.row(row)) * inverse
+
+
+def _gram_rows(gram: Memory, sparsity: int, slots: int) -> GramRows:
+    is_long = slots == 1 and sparsity >= _LEAST_STEPS_TO_PACK
+    return PackedGramRows(gram, sparsity) if is_long else GramRows(gram)

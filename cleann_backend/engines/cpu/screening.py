@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cleann_backend.arrays import Array
+from cleann_backend.engines.cpu.gram import GramRows
 from cleann_backend.engines.cpu.layout import PANEL, as_panels, padded
 from cleann_backend.engines.cpu.memory import Memory, Span, scratch, temporary
 from cleann_backend.engines.cpu.product import multiply, multiply_row
@@ -83,7 +84,7 @@ class ScreenedSearch(Search):
     """`coherence` holds the largest magnitude off the diagonal of `gram`."""
 
     def __init__(
-        self, atoms: Memory, residuals: Memory, panels: Memory, gram: Memory, coherence: Memory
+        self, atoms: Memory, residuals: Memory, panels: Memory, gram: GramRows, coherence: Memory
     ) -> None:
         super().__init__(atoms, residuals, panels, gram)
         self._coherence = coherence
