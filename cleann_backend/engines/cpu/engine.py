@@ -17,6 +17,9 @@ from cleann_backend.engines.protocol import Engine, Operator
 MAX_GRAM_ATOMS = 4096
 """Past this (64 MB), every step of OMP correlates the residual with the atoms anew."""
 
+_FEW_ATOMS = 32
+"""More are padded coarsely, so that the many small dictionaries of a fit share a few kernels."""
+
 _GRAM_ROWS_AT_ONCE = 256
 
 _SHARE_COST = 10_000_000
@@ -78,10 +81,13 @@ def _dictionary(atoms: Array, sparsity: int) -> dict[str, Any]:
     """What a `Pursuit` is made from."""
     steps = checks.pursuit_steps(atoms, sparsity)
     atoms = checks.rows(atoms, atoms.shape[1])
+    is_screened = screening.suits(atoms, steps)
+    if _FEW_ATOMS < len(atoms) < screening.LEAST_ATOMS:
+        atoms = padded(atoms, 2 * _FEW_ATOMS, 1)
     common = {"atoms": padded(atoms, PANEL, LANES), "sparsity": steps}
     if steps == 1 or len(atoms) > MAX_GRAM_ATOMS:
         return common | {"panels": as_panels(atoms)}
-    if screening.suits(atoms, steps):
+    if is_screened:
         return common | screening.integer_weights(atoms)
     return common | {"panels": as_panels(atoms), "gram": _gram(padded(atoms, PANEL, 1))}
 

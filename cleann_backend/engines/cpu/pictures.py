@@ -9,10 +9,7 @@ from cleann_backend.engines import checks
 from cleann_backend.engines.cpu.jit import Compiled, Kernel
 from cleann_backend.engines.cpu.layout import padded
 from cleann_backend.engines.cpu.memory import Memory, Span, scratch
-from cleann_backend.engines.cpu.strips import (
-    add_product,
-    zeros,
-)
+from cleann_backend.engines.cpu.strips import add_product, zeros
 from cleann_backend.engines.cpu.target import LANES
 from cleann_backend.engines.cpu.tracing import FLOAT, INDEX, Value, loop
 from cleann_backend.engines.cpu.transform import WHOLE, store_transposed
