@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
@@ -84,7 +84,6 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
         parts = [*PARTS, *({ENCODER} & manifest.sha256.keys())]
         contents = {part: _read_part(folder, part, manifest) for part in parts}
         weights = safetensors.numpy.load(contents["weights"])
-        weights.setdefault("pixels.gamuts", np.empty((0, 0), np.float32))  # Format 1 has none.
         kinds = {kind.name: kind for kind in (*DETECTORS, *TRIGGER_DETECTORS)}
         triggers = _triggers(weights)
         return Blueprint(
@@ -165,8 +164,13 @@ def _trigger_name(age: int) -> str:
 
 
 def _rebuild(kind: Any, name: str, weights: Arrays) -> Any:
-    values: list[Array] = [weights[f"{name}.{field.name}"] for field in fields(kind)]
-    return kind(*(value if value.ndim else value.item() for value in values))
+    """A field that has a default may be missing, as it is from an earlier format."""
+    values: dict[str, Array] = {
+        field.name: weights[f"{name}.{field.name}"]
+        for field in fields(kind)
+        if f"{name}.{field.name}" in weights or field.default_factory is MISSING
+    }
+    return kind(**{key: value if value.ndim else value.item() for key, value in values.items()})
 
 
 def _file_name(part: str, manifest: Manifest) -> str:
