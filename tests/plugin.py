@@ -1,5 +1,6 @@
 """Shares the tests among workers, and skips those whose programs this machine lacks."""
 
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -21,6 +22,12 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "needs(*programs): skip the test without these programs")
     tools = TESTS.parent / ".tools" / "bin"
     os.environ["PATH"] = os.pathsep.join([os.environ["PATH"], "/usr/sbin", str(tools)])
+
+
+def pytest_collection_finish():
+    """Full collections would otherwise walk all of torch, time and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def group_of(item):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.special import betaincinv
+import scipy
 
 from cleann_backend.analysis.compiled import compiled
 from cleann_backend.arrays import Array, Arrays, Record
@@ -92,7 +92,7 @@ def false_alarm_interval(count: int, fpr: float) -> tuple[float, float]:
     """Where the true rate lies in nine fits of ten, with `count` images to calibrate on."""
     rank = fpr * (count + 1)
     known = np.clip(rank, 1, count)
-    low, high = betaincinv(known, count + 1 - known, [0.05, 0.95])
+    low, high = scipy.special.betaincinv(known, count + 1 - known, [0.05, 0.95])
     return float(low) if rank >= 1 else 0.0, float(high)
 
 

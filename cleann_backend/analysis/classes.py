@@ -1,7 +1,7 @@
 """The fit images grouped by the victim's own answers."""
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from cleann_backend.arrays import Array
 
@@ -11,5 +11,7 @@ def class_means(rows: Array, logits: Array) -> tuple[Array, Array]:
     labels, classes = logits.argmax(axis=1), logits.shape[1]
     counts = np.bincount(labels, minlength=classes)
     shares = (1 / counts[labels]).astype(np.float32)
-    averaging = sparse.csr_array((shares, (labels, np.arange(len(rows)))), (classes, len(rows)))
+    averaging = scipy.sparse.csr_array(
+        (shares, (labels, np.arange(len(rows)))), (classes, len(rows))
+    )
     return averaging @ rows, counts

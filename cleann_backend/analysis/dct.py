@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-from scipy.fft import dct
 
 from cleann_backend.arrays import Array
 from cleann_backend.engines.protocol import Operator
@@ -38,8 +37,10 @@ def _cutter(shape: tuple[int, ...], size: int) -> Operator:
 
 
 def dct_matrix(size: int) -> Array:
-    """The orthonormal DCT-II, one frequency a row."""
-    return dct(np.eye(size), axis=0, norm="ortho").astype(np.float32, order="C")
+    """The orthonormal DCT-II, one frequency a row. Importing SciPy's would slow every start."""
+    frequency, place = np.ogrid[:size, :size]
+    waves = np.cos(np.pi * (frequency * (2 * place + 1) % (4 * size)) / (2 * size))
+    return (waves * np.sqrt(np.where(frequency, 2, 1) / size)).astype(np.float32)
 
 
 def zigzag(size: int) -> Array:

@@ -1,7 +1,7 @@
 """Dictionary learning by column selection (CSSD), and the SVD that goes before it."""
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from cleann_backend.arrays import Array
 from cleann_backend.engines import Engine
@@ -50,9 +50,9 @@ def principal_axes(rows: Array, rank: int, rng: np.random.Generator) -> tuple[Ar
         # Subspace iteration: a full SVD of thousands of features would take most of the fit.
         span = rng.standard_normal((rows.shape[1], rank + SPARE_DIRECTIONS), dtype=np.float32)
         for _ in range(2):
-            span = linalg.qr(rows.T @ (rows @ span), mode="economic")[0]
+            span = scipy.linalg.qr(rows.T @ (rows @ span), mode="economic")[0]
         rows = rows @ span
-    energy, vectors = linalg.eigh((rows.T @ rows).astype(np.float64))
+    energy, vectors = scipy.linalg.eigh((rows.T @ rows).astype(np.float64))
     energy, vectors = energy[::-1][:rank], vectors[:, ::-1][:, :rank]
     axes = vectors if span is None else span @ vectors
     return np.ascontiguousarray(axes.T, dtype=np.float32), np.maximum(energy, 0)

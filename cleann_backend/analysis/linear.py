@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from cleann_backend.analysis.classes import class_means
 from cleann_backend.analysis.outliers import TINY
@@ -25,6 +25,7 @@ class Moments:
     sums: Array
     """All three by the class that the victim names. An image's copies count as rows alone."""
     squares: Array
+    """Only the upper triangle is filled: mirroring it would cost as much as summing a fold."""
     logits: Array
     products: Array
     """Of the centred logits, alone and with the rows."""
@@ -36,7 +37,7 @@ class Moments:
         images = np.bincount(labels, minlength=len(counts)).astype(np.float32)
         counts, logits = counts.astype(np.float32), logits - logits.mean(axis=1, keepdims=True)
         sums = means * counts[:, None]
-        return cls(images, counts, sums, rows.T @ rows, logits.sum(axis=0), logits.T @ rows)
+        return cls(images, counts, sums, _upper_squares(rows), logits.sum(axis=0), logits.T @ rows)
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*map(np.add, vars(self).values(), vars(other).values()))
@@ -62,13 +63,13 @@ class Moments:
         rows, centre, seen = self.counts.sum(), self.centre, self.counts > 0
         means, factor = self.means[seen], self._factor(shrinkage)
         # The spread within classes is the total less a matrix of low rank: Woodbury's identity.
-        by_total = linalg.cho_solve(factor, means.T, check_finite=False).T
+        by_total = scipy.linalg.cho_solve(factor, means.T, check_finite=False).T
         overlap = (by_total @ means.T).astype(np.float64)
         inner = np.eye(len(means)) - overlap * (EXPLAINED * self.counts[seen])
         voting = np.zeros_like(self.sums)
-        voting[seen] = rows * linalg.solve(inner, by_total)
+        voting[seen] = rows * scipy.linalg.solve(inner, by_total)
         products = self.products - np.outer(self.logits, centre)
-        forecasting = linalg.cho_solve(factor, products.T, check_finite=False).T
+        forecasting = scipy.linalg.cho_solve(factor, products.T, check_finite=False).T
         return (
             np.column_stack([voting, -(voting * (centre + self.means / 2)).sum(axis=1)]),
             np.column_stack([forecasting, self.logits / rows - forecasting @ centre]),
@@ -80,6 +81,14 @@ class Moments:
         total += self.squares
         least = LEAST_RIDGE * np.trace(self.squares) + TINY
         total[np.diag_indices_from(total)] += max(shrinkage * np.trace(total) / len(total), least)
-        # The transpose is the same matrix, in the order that LAPACK need not copy.
-        factor, lower = linalg.cho_factor(total.T, lower=True, overwrite_a=True, check_finite=False)
+        # The transpose is in the order that LAPACK need not copy.
+        factor, lower = scipy.linalg.cho_factor(
+            total.T, lower=True, overwrite_a=True, check_finite=False
+        )
         return factor, lower
+
+
+def _upper_squares(rows: Array) -> Array:
+    if not len(rows):  # BLAS refuses these.
+        return np.zeros((rows.shape[1],) * 2, np.float32)
+    return scipy.linalg.blas.ssyrk(1, rows.T, lower=True).T

@@ -1,7 +1,7 @@
 """Erosion, dilation and upsampling of maps over the patch grid, [n, rows, columns]."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from cleann_backend.analysis.compiled import helper
 from cleann_backend.arrays import Array
@@ -15,7 +15,7 @@ def default_erosion(grid: tuple[int, int]) -> int:
 def erode(maps: Array, size: int) -> Array:
     if size == 1:
         return maps
-    return ndimage.grey_erosion(maps, size=(1, size, size), mode="constant")
+    return scipy.ndimage.grey_erosion(maps, size=(1, size, size), mode="constant")
 
 
 @helper
@@ -35,7 +35,7 @@ def eroded_peak(heat: Array, size: int) -> np.float32:
 def dilate(maps: Array, size: int) -> Array:
     if size == 1:
         return maps
-    return ndimage.grey_dilation(maps, size=(1, size, size), mode="constant")
+    return scipy.ndimage.grey_dilation(maps, size=(1, size, size), mode="constant")
 
 
 def upsample(masks: Array, patch_size: int, height: int, width: int) -> Array:

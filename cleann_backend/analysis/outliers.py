@@ -1,7 +1,7 @@
 """Mahalanobis distance, and what Chebyshev's inequality promises about it."""
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from cleann_backend.arrays import Array
 
@@ -20,7 +20,7 @@ def fit_whitening(samples: Array, shrinkage: float) -> tuple[Array, Array]:
     mean = samples.mean(axis=0, dtype=np.float64)
     centred = samples - mean
     covariance = centred.T @ centred / max(len(samples) - 1, 1)
-    weights = linalg.inv(linalg.cholesky(shrunk(covariance, shrinkage), lower=True))
+    weights = scipy.linalg.inv(scipy.linalg.cholesky(shrunk(covariance, shrinkage), lower=True))
     return np.ascontiguousarray(weights, dtype=np.float32), (-weights @ mean).astype(np.float32)
 
 

@@ -53,6 +53,8 @@ class Shield:
 
         `progress` is told the name of each step, and `advance` the share of it that is done.
         """
+        import scipy.linalg  # noqa: F401  Its BLAS can be limited only once it is loaded.
+
         from cleann_backend.shield.fit import fit_blueprint
 
         settings = FitConfig.model_validate(config or {})

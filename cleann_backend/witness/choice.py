@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from cleann_backend.analysis.detectors import Sample
 from cleann_backend.analysis.outliers import TINY
@@ -57,7 +57,7 @@ def _foresight(views: Array, logits: Array) -> tuple[float, float]:
     views = views - views.mean(axis=0)
     likeness = (views @ views.T).astype(np.float64)
     likeness /= likeness.diagonal().mean() + TINY
-    inverse = linalg.inv(likeness + 1 + RIDGE * np.eye(len(views)))
+    inverse = scipy.linalg.inv(likeness + 1 + RIDGE * np.eye(len(views)))
     errors = inverse @ targets / inverse.diagonal()[:, None]
     votes, _ = np.hsplit(targets - errors, 2)
     unexplained = np.square(errors[:, logits.shape[1] :]).mean() / (logits.var(0).mean() + TINY)

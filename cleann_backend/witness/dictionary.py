@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from cleann_backend.analysis.compiled import compiled
 from cleann_backend.analysis.dictionary import unit_rows
@@ -55,7 +55,7 @@ class DictionaryEye:
         patches = patches[rng.permutation(len(patches))[:MOST_PATCHES]]
         patches -= patches.mean(axis=1, keepdims=True)
         # Whitening in full would let sensor noise rule the finest atoms.
-        energy, axes = linalg.eigh(patches.T @ patches / len(patches))
+        energy, axes = scipy.linalg.eigh(patches.T @ patches / len(patches))
         whitening = axes / np.sqrt(energy + energy.mean() + TINY)
         filters = _spherical_means(patches @ whitening, rng) @ whitening.T
         filters = (filters - filters.mean(axis=1, keepdims=True)).astype(np.float32)

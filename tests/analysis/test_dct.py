@@ -1,14 +1,26 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.fft import dctn
+from scipy.fft import dct, dctn
 
-from cleann_backend.analysis.dct import default_patch_size, patch_basis, to_patches, zigzag
+from cleann_backend.analysis.dct import (
+    dct_matrix,
+    default_patch_size,
+    patch_basis,
+    to_patches,
+    zigzag,
+)
 
 
 def test_zigzag_is_the_order_of_jpeg():
     assert zigzag(4).tolist() == [0, 1, 4, 8, 5, 2, 3, 6, 9, 12, 13, 10, 7, 11, 14, 15]
     assert zigzag(8)[:10].tolist() == [0, 1, 8, 16, 9, 2, 3, 10, 17, 24]
+
+
+@pytest.mark.parametrize("size", [1, 3, 28, 224, 299])
+def test_the_matrix_is_scipys(size):
+    expected = dct(np.eye(size), axis=0, norm="ortho").astype(np.float32)
+    assert_allclose(dct_matrix(size), expected, rtol=2e-7, atol=1e-15)
 
 
 @pytest.mark.parametrize("size", [4, 8])

@@ -35,3 +35,7 @@ def test_sums_can_be_joined_and_taken_apart():
     for found, expected in ((first + rest, moments()), (moments() - first, rest)):
         assert_allclose(found.readings(0.5), expected.readings(0.5), atol=5e-3)
         assert (found.images == expected.images).all()
+
+
+def test_no_rows_add_nothing():
+    assert_allclose((moments() + moments(slice(0))).readings(0.5), moments().readings(0.5))

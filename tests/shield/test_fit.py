@@ -1,9 +1,27 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 from cleann_backend import FitConfig, InputError, Shield
 from cleann_backend.analysis.detectors import FeatureResidual
 from tests.shield.victims import noise, random_victim
+
+THREADS_IN_A_FIT = """
+import sys, threadpoolctl
+from cleann_backend import Shield
+from tests.shield.victims import noise, random_victim
+
+def report(step):
+    import scipy.linalg
+    pools = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+    print(max(pool["num_threads"] for pool in pools))
+    sys.exit()
+
+Shield.fit(random_victim(), noise(64), progress=report)
+"""
 
 
 def flagged(shield, images):
@@ -35,6 +53,13 @@ def test_a_seed_fixes_every_byte(tmp_path):
         Shield.fit(random_victim(), noise(64), {"seed": seed}).save(tmp_path)
         manifests.append((tmp_path / "shield.json").read_text().replace(f'"seed": {seed}', ""))
     assert manifests[0] == manifests[1] != manifests[2]
+
+
+def test_a_first_fit_holds_every_blas_to_one_thread(pytestconfig):
+    """Or its bytes would depend on the number of cores."""
+    command = [sys.executable, "-c", THREADS_IN_A_FIT]
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    assert subprocess.check_output(command, cwd=pytestconfig.rootpath, env=environment) == b"1\n"
 
 
 def test_triggered_fit_images_are_named_and_not_learned(victim_path, digits):

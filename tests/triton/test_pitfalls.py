@@ -1,6 +1,7 @@
 """What commonly trips Triton's users does not trip a shield."""
 
 import itertools
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -162,6 +163,12 @@ def test_the_first_requests_compile_and_import_nothing(site, frail, batch):
     for rows in (1, 2, len(batch)):
         site.predict(frail, batch[:rows])
     assert [code(site, frail, stage) for stage in STAGES] == before
+
+
+def test_the_victims_halves_start_without_scipys_libraries(site, plain):
+    for stage in "victim_front", "victim_back":
+        assert "onnxruntime" in code(site, plain, stage)
+        assert not re.search("scipy/(linalg|special|sparse|ndimage)", code(site, plain, stage))
 
 
 def test_the_first_requests_to_a_fused_model_compile_nothing(site, deploy, shield_path, batch):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from cleann_backend.analysis.classes import class_means
 from cleann_backend.analysis.compiled import compiled
@@ -57,7 +57,7 @@ class ClassDistance:
         noise = max(np.trace(within) + outside, LEAST_NOISE_SHARE * total) / rows.shape[1]
         # Every direction has at least this variance, and those outside the axes have just this.
         floor = SHRINKAGE * noise + outside / max(rows.shape[1] - len(axes), 1) + TINY
-        prior, turn = linalg.eigh(between, within + floor * np.eye(len(axes)))
+        prior, turn = scipy.linalg.eigh(between, within + floor * np.eye(len(axes)))
         prior = np.maximum(prior, 0)
 
         images = counts[:, None] * sample.images / len(rows)

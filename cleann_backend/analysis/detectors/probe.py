@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from cleann_backend.analysis.classes import class_means
 from cleann_backend.analysis.compiled import compiled
@@ -108,4 +108,4 @@ def _fit_block(rows: Array, means: Array, counts: Array, logits: Array) -> tuple
 
 
 def _solve(covariance: Array, targets: Array) -> Array:
-    return linalg.cho_solve(linalg.cho_factor(covariance, check_finite=False), targets)
+    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance, check_finite=False), targets)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from cleann_backend.analysis.detectors.match import best_aimed
 from cleann_backend.analysis.pixels import gamuts_of
@@ -51,7 +51,7 @@ def law_of(gamuts: Array) -> Array:
     """Their mean, and below it the rows that whiten them."""
     spread = np.cov(gamuts.T)
     floor = SHRINKAGE * spread.diagonal().mean() + LEAST_SPREAD**2
-    energy, axes = linalg.eigh(spread + floor * np.eye(len(spread)))
+    energy, axes = scipy.linalg.eigh(spread + floor * np.eye(len(spread)))
     return np.vstack([gamuts.mean(axis=0), (axes / np.sqrt(energy)).T]).astype(np.float32)
 
 
