@@ -11,9 +11,10 @@ import pytest
 import cleann_backend
 from cleann_backend.engines.cpu import cache
 
-LOOP = "def double(x):\n    return 2 * x\n"
+LOOP = "import numpy as np\ndef double(x):\n    return 2 * np.array([x]).sum()\n"
 
 RUN = """
+import sys
 from pathlib import Path
 import numba, numpy as np
 from cleann_backend.engines import make_engine
@@ -22,6 +23,7 @@ from loops.double import double
 
 loop = compile_cached(double, (numba.int64,), Path("loops"))
 print(loop(21), make_engine("cpu").affine(np.full((1, 2), 0.1))([[10, 20]]).item())
+print("heavy" if "scipy.linalg" in sys.modules else "light")
 """
 
 
@@ -49,15 +51,15 @@ def test_a_copy_of_an_install_compiles_nothing_but_what_changed(tmp_path):
     shutil.copytree(package, built / "cleann_backend", ignore=unbuilt)
     (built / "loops").mkdir()
     (built / "loops/double.py").write_text(LOOP)
-    assert run(built) == ["42", "3.0"]
+    assert run(built) == ["42", "3.0", "heavy"]
 
     shutil.copytree(built, moved, copy_function=shutil.copy)
     before = kept(moved)
-    assert run(moved) == ["42", "3.0"]
+    assert run(moved) == ["42", "3.0", "light"]
     assert len(before) == 2 and kept(moved) == before
 
     (moved / "loops/double.py").write_text(LOOP.replace("2", "10"))
-    assert run(moved) == ["210", "3.0"]
+    assert run(moved) == ["210", "3.0", "heavy"]
     assert len(kept(moved)) == 3
 
 

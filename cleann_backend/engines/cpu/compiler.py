@@ -14,6 +14,7 @@ import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from cleann_backend.engines.cpu import cache
@@ -53,9 +54,13 @@ class _Entry(NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         if (code := cache.read(self._name)) is None:
             return None
-        context.refresh()
+        rtsys.initialize(context)  # `context.refresh()` would import all that compiling needs.
         return CompileResult._rebuild(context, *pickle.loads(code))
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if not result.library.has_dynamic_globals:  # Those are addresses in this process.
-            cache.write(self._name, dumps(result._reduce()))
+        if result.library.has_dynamic_globals:  # Those are addresses in this process.
+            return
+        # Only code that calls back into Python needs its callees' environments, and reading them
+        # would import much of Numba and SciPy.
+        *code, callees = result._reduce()
+        cache.write(self._name, dumps((*code, [each for each in callees if each.consts])))
