@@ -15,7 +15,6 @@ from cleann_backend.analysis.detectors import (
     PatchResidual,
     Recipe,
     SpectrumPeak,
-    Witness,
 )
 from cleann_backend.analysis.detectors.witness import least_thresholds
 from cleann_backend.analysis.pixels import PixelStatistics
@@ -104,6 +103,7 @@ class _Fit:
         self._step("Learning dictionaries and statistics")
         survey, suspects = self._survey, self._suspects
         detectors = fit_panel(self._kinds, survey, self._trusted, self._recipe).detectors
+        detectors += (hearing.witness(),) if hearing else ()
         scores = {name: values[~suspects] for name, values in self._scores.items()}
         limits = set_limits(scores, detectors, config, suspects, self._least_thresholds)
         summary = summarise(scores, limits, detectors, config, survey.logits, suspects)
@@ -178,6 +178,6 @@ class _Fit:
 
         self._step("Scoring held-out views")
         hearing = Hearing(self._survey, self._trusted, self._recipe, self._folds)
-        self._kinds, self._scores = [*self._kinds, Witness], self._scores | hearing.scores
+        self._scores |= hearing.scores
         self._least_thresholds |= least_thresholds(len(self._survey.logits))
         return eye, hearing

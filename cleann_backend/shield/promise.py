@@ -37,16 +37,21 @@ class Hearing:
     def __init__(self, survey: Survey, trusted: Array, recipe: Recipe, folds: int) -> None:
         self._survey, self._trusted, self._recipe = survey, trusted, recipe
         views = survey.samples["view"]
-        whole = views[trusted[views.sources]].moments()
+        self._whole = views[trusted[views.sources]].moments()
 
         def fit(kept: Array) -> Panel:
             out = views[(trusted & ~kept)[views.sources]]
-            moments = whole - Moments.of(out.values, out.logits, out.sources)
+            moments = self._whole - Moments.of(out.values, out.logits, out.sources)
             return Panel([Witness.of(moments, views[: len(kept)][kept], recipe)])
 
         self._folds = Folds([Witness], survey, trusted, recipe, folds, fit)
         self._evidence = self._folds.own_evidence()
         self.scores = self._folds.judge(np.arange(len(trusted)), self._evidence, survey.logits)
+
+    def witness(self) -> Witness:
+        """Fitted on all the images."""
+        views = self._survey.samples["view"]
+        return Witness.of(self._whole, views[self._trusted[views.sources]], self._recipe)
 
     def summary(
         self, name: str, limits: Mapping[str, Limit], fpr: float

@@ -44,10 +44,11 @@ class LayerProbe:
         rows = sample.values - centre
         logits = sample.logits - sample.logits.mean(axis=1, keepdims=True)
         means, counts = class_means(rows, logits)
-        blocks = np.array_split(np.arange(rows.shape[1]), -(-rows.shape[1] // BLOCK))
-        parts = [_fit_block(rows[:, block], means[:, block], counts, logits) for block in blocks]
+        count = -(-rows.shape[1] // BLOCK)
+        blocks = zip(*(np.array_split(each, count, axis=1) for each in (rows, means)), strict=True)
+        parts = [_fit_block(*block, counts, logits) for block in blocks]
         voting, forecasting = (np.hstack(part) for part in zip(*parts, strict=True))
-        forecasting /= len(blocks)
+        forecasting /= count
 
         seen = counts > 0
         offsets = -0.5 * (voting * means).sum(axis=1)
