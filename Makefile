@@ -12,6 +12,8 @@ export OPENBLAS_NUM_THREADS ?= 1
 # glibc would hand each large array back to the kernel, and fault its pages in again for the next.
 export MALLOC_MMAP_THRESHOLD_ ?= 33554432
 export MALLOC_TRIM_THRESHOLD_ ?= 268435456
+# Huge pages for the heap: the tests start hundreds of processes, and each faults in its imports.
+export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1
 unexport PYTHONDONTWRITEBYTECODE
 
 # These need the Triton binary or pynq, and both hold NumPy below 2.

@@ -7,7 +7,7 @@ import pytest
 
 from cleann_backend import FitConfig, InputError, Shield
 from cleann_backend.analysis.detectors import FeatureResidual
-from tests.shield.victims import noise, random_victim
+from tests.shield.victims import DICTIONARY, noise, random_victim
 
 THREADS_IN_A_FIT = """
 import sys, threadpoolctl
@@ -35,8 +35,7 @@ def test_over_repeated_fits_the_false_alarm_rate_is_the_one_asked_for(
     pool, rates, covered = np.concatenate([digits.fit, digits.clean]), [], []
     for seed in range(12):
         images = np.random.default_rng(seed).permutation(pool)
-        # On digits `auto` chooses this witness too, but first spends seconds on the encoder.
-        config = {"fpr": fpr, "seed": seed, "witness": "dictionary"}
+        config = DICTIONARY | {"fpr": fpr, "seed": seed}
         shield = Shield.fit(victim_path, images[:count], config)
         rates.append(flagged(shield, images[count:]))
         low, high = shield.blueprint.summary.fpr_interval
@@ -65,7 +64,7 @@ def test_a_first_fit_holds_every_blas_to_one_thread(pytestconfig):
 def test_triggered_fit_images_are_named_and_not_learned(victim_path, digits):
     images, places = digits.fit[:400].copy(), [3, 50, 51, 200, 399]
     images[places] = digits.triggered[:5]
-    shield = Shield.fit(victim_path, images)
+    shield = Shield.fit(victim_path, images, DICTIONARY)
     assert list(shield.blueprint.summary.suspects) == places
     assert flagged(shield, digits.triggered[5:205]) > 0.98
 
@@ -82,7 +81,7 @@ def test_a_hundred_images_are_enough(victim_path, digits):
 
 def test_a_target_class_with_no_fit_images_is_still_defended(victim_path, digits, shield):
     others = shield.explain(shield.prepare(digits.fit)).suspect != digits.target
-    narrow = Shield.fit(victim_path, digits.fit[others])
+    narrow = Shield.fit(victim_path, digits.fit[others], DICTIONARY)
     assert narrow.blueprint.summary.classes_seen == 9
     assert flagged(narrow, digits.triggered[:200]) > 0.95
 
@@ -103,7 +102,7 @@ def test_blank_images_fit_with_a_warning_about_preprocessing():
 
 
 def test_a_rate_too_small_for_the_images_says_how_many_it_needs():
-    summary = Shield.fit(random_victim(), noise(100), {"fpr": 0.001}).blueprint.summary
+    summary = Shield.fit(random_victim(), noise(100), DICTIONARY | {"fpr": 0.001}).blueprint.summary
     assert "4,000 images" in summary.warnings[-1]
     assert summary.fpr_interval[1] > 0.01
 

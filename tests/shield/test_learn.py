@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cleann_backend import InputError, Shield, Verdict
-from tests.shield.victims import spliced
+from tests.shield.victims import DICTIONARY, spliced
 
 
 def test_the_trigger_is_found_among_false_alarms_and_undone(shield, digits, tmp_path):
@@ -32,7 +32,7 @@ def test_triggers_that_were_seen_are_caught_by_their_own_score(
     """The victim has two backdoors, set off by faint patterns."""
     said = shield.predict(shield.prepare(digits.train[:100])).label
     pictures = shield.prepare(digits.train[[np.flatnonzero(said == c)[0] for c in (4, 7)]])
-    learned = first = Shield.fit(spliced(victim_path, pictures), digits.fit[:200])
+    learned = first = Shield.fit(spliced(victim_path, pictures), digits.fit[:200], DICTIONARY)
     attacks = []
     for code, target in (1, 4), (2, 7):
         pattern = np.random.default_rng(code).integers(0, 20, (28, 28, 1))

@@ -5,6 +5,9 @@ import onnx
 import onnxruntime
 from onnx import TensorProto, helper, numpy_helper
 
+DICTIONARY = {"witness": "dictionary"}
+"""For fits that are not about the choice of a witness: `auto` spends seconds on the encoder."""
+
 
 def random_victim(shape=(1, 12, 12), classes=5, features=32):
     rng = np.random.default_rng(0)

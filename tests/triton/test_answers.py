@@ -9,10 +9,11 @@ from onnx import TensorProto, helper, numpy_helper
 from PIL import Image
 from tritonclient.utils import InferenceServerException
 
-from cleann_backend import FitConfig, InputError, Prediction, Shield, Verdict
+from cleann_backend import InputError, Prediction, Shield, Verdict
 from cleann_backend.stages.wiring import RESULTS
 from cleann_backend.triton.client import RemoteShield
 from cleann_backend.triton.contract.ports import public_names
+from tests.shield.victims import DICTIONARY
 from tests.triton.serving import PROTOCOLS, agree
 
 
@@ -162,7 +163,7 @@ def awkward_victim(input_name, output_name):
 def awkward_path(digits, tmp_path_factory):
     """Its input is named after an inner wire, and its output after the input's."""
     path = tmp_path_factory.mktemp("awkward") / "shield"
-    Shield.fit(awkward_victim("features", "image"), digits.fit[:150], FitConfig()).save(path)
+    Shield.fit(awkward_victim("features", "image"), digits.fit[:150], DICTIONARY).save(path)
     return path
 
 

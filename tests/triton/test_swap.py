@@ -10,7 +10,7 @@ from cleann_backend import CleannError, Shield
 from cleann_backend.cli import run
 from cleann_backend.triton.client import Control, RemoteShield
 from cleann_backend.triton.repository.disk import digest
-from tests.shield.victims import bare_output
+from tests.shield.victims import DICTIONARY, bare_output
 from tests.triton.bare import BATCHED, LABELS, NO_BATCH_AXIS, with_more_outputs, write_bare
 from tests.triton.serving import PROTOCOLS, Load, agree
 from tests.triton.strict_client import StrictClient, same_classes
@@ -92,7 +92,7 @@ def test_a_shield_that_cannot_load_leaves_the_victim_serving(
 def talkative(victim_path, digits, tmp_path_factory):
     folder = tmp_path_factory.mktemp("talkative")
     victim = with_more_outputs(victim_path, folder / "victim.onnx")
-    Shield.fit(victim, digits.fit[:300]).save(folder / "shield")
+    Shield.fit(victim, digits.fit[:300], DICTIONARY).save(folder / "shield")
     return victim, folder / "shield"
 
 
