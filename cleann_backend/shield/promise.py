@@ -5,6 +5,7 @@ are paired with such answers, and judged as served ones would be.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -69,19 +70,27 @@ class Hearing:
         return summary, tuple(None if np.isnan(x) else round(x, 4) for x in catch.usual.tolist())
 
     def _catch(self, limits: Mapping[str, Limit]) -> _Catch:
+        catch = _Catch(*np.full((2, self._survey.logits.shape[1]), np.nan))
+        for target, scores in self._hijacked.items():
+            catch.usual[target] = _flagged(scores, limits)
+            catch.if_unsure[target] = _flagged({"witness": scores["witness"]}, limits)
+        return catch
+
+    @cached_property
+    def _hijacked(self) -> dict[int, Arrays]:
+        """For each class, the scores of other classes' images when they are given its answers."""
         logits, rng = self._survey.logits, np.random.default_rng(0)
         images = np.flatnonzero(self._trusted)
         labels = logits[images].argmax(axis=1)
-        catch, classes = _Catch(*np.full((2, logits.shape[1]), np.nan)), np.unique(labels)
+        classes = np.unique(labels).tolist()
         pairs = int(np.clip(MOST_PAIRS // len(classes), LEAST_PAIRS_A_CLASS, PAIRS_A_CLASS))
+        scores: dict[int, Arrays] = {}
         for target in classes:
             if np.count_nonzero(labels != target) >= LEAST_CARRIERS:
                 carriers = np.resize(rng.permutation(images[labels != target]), pairs)
                 answers = logits[rng.choice(images[labels == target], pairs)]
-                scores = self._folds.judge(carriers, self._evidence[carriers], answers)
-                catch.usual[target] = _flagged(scores, limits)
-                catch.if_unsure[target] = _flagged({"witness": scores["witness"]}, limits)
-        return catch
+                scores[target] = self._folds.judge(carriers, self._evidence[carriers], answers)
+        return scores
 
     def _with_twice_the_images(self, catch: float | None, fpr: float) -> float | None:
         """An estimate: doubling cuts the misses by the same factor as the last doubling did."""

@@ -46,7 +46,7 @@ class LayerProbe:
         means, counts = class_means(rows, logits)
         count = -(-rows.shape[1] // BLOCK)
         blocks = zip(*(np.array_split(each, count, axis=1) for each in (rows, means)), strict=True)
-        parts = [_fit_block(*block, counts, logits) for block in blocks]
+        parts = [_fit_block(block, its_means, counts, logits) for block, its_means in blocks]
         voting, forecasting = (np.hstack(part) for part in zip(*parts, strict=True))
         forecasting /= count
 
