@@ -9,6 +9,9 @@ from cleann_backend import FitConfig, InputError, Shield
 from cleann_backend.analysis.detectors import FeatureResidual
 from tests.shield.victims import DICTIONARY, noise, random_victim
 
+# One worker compiles what every fit needs, and the others wait for it.
+pytestmark = pytest.mark.usefixtures("shield_path")
+
 THREADS_IN_A_FIT = """
 import sys, threadpoolctl
 from cleann_backend import Shield

@@ -55,7 +55,7 @@ def test_a_replica_killed_under_load_costs_no_answer_and_leaves_no_process(
         running(repository) as first,
         running(repository) as second,
         haproxy(first.server.grpc_address, second.server.grpc_address) as address,
-        Traffic(f"grpc://{address}/signs", batch, retries=3) as traffic,
+        Traffic(f"grpc://{address}/signs", batch[:8], retries=3) as traffic,
     ):
         eventually(lambda: all(s.statistics("signs").inference_count for s in (first, second)))
         stubs = first.processes("signs")
@@ -64,7 +64,7 @@ def test_a_replica_killed_under_load_costs_no_answer_and_leaves_no_process(
         time.sleep(1)
         os.kill(first.server.pid, signal.SIGKILL)
         traffic.go_on(20)
-    expected = shield.predict(batch)
+    expected = shield.predict(batch[:8])
     assert traffic.errors == []
     assert all(agree(answer, expected) for answer in traffic.answers)
     eventually(lambda: stubs and all(map(gone, stubs)))

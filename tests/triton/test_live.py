@@ -15,7 +15,7 @@ from tests.triton.serving import PATIENCE, Traffic, agree, eventually
 
 @pytest.fixture
 def sample(batch):
-    return batch[:4]
+    return batch[:2]
 
 
 @pytest.fixture

@@ -69,7 +69,9 @@ def test_each_export_form_is_fit_saved_loaded_and_shielded(form, digits, tmp_pat
 def test_no_safe_graph_stops_the_fit(digits, tmp_path, name):
     model, config = AWKWARD[name]
     dim_first = sorted(digits.fit[:150], key=np.mean)
-    Shield.fit(model, dim_first, DICTIONARY | config).save(tmp_path / "shield")
+    Shield.fit(model, dim_first, config if "preset" in config else DICTIONARY | config).save(
+        tmp_path / "shield"
+    )
     shield = Shield.load(tmp_path / "shield", threads=1)
     images = clean_then_noise(digits)
     images[:10] = dim_first[20:100:8]
