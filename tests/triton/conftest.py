@@ -40,7 +40,7 @@ def input_name(shield):
 def other_shield_path(victim_path, digits, tmp_path_factory):
     """Its tensors have the same shapes, so Triton would not notice its stages among another's."""
     path = tmp_path_factory.mktemp("other") / "shield"
-    Shield.fit(victim_path, digits.fit[::2], DICTIONARY | {"seed": 1}).save(path)
+    Shield.fit(victim_path, digits.fit[::5], DICTIONARY | {"seed": 1}).save(path)
     return path
 
 

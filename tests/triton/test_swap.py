@@ -92,7 +92,7 @@ def test_a_shield_that_cannot_load_leaves_the_victim_serving(
 def talkative(victim_path, digits, tmp_path_factory):
     folder = tmp_path_factory.mktemp("talkative")
     victim = with_more_outputs(victim_path, folder / "victim.onnx")
-    Shield.fit(victim, digits.fit[:300], DICTIONARY).save(folder / "shield")
+    Shield.fit(victim, digits.fit[:150], DICTIONARY).save(folder / "shield")
     return victim, folder / "shield"
 
 

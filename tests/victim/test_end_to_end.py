@@ -46,7 +46,7 @@ def clean_then_noise(digits):
 def test_each_export_form_is_fit_saved_loaded_and_shielded(form, digits, tmp_path, name, preset):
     made = form(name)
     config = {"preset": preset} if name in WITNESSED else {"preset": preset, "witness": "none"}
-    fitted = Shield.fit(made.source, digits.fit[:400], config, trust_victim=True)
+    fitted = Shield.fit(made.source, digits.fit[:150], config, trust_victim=True)
     fitted.save(tmp_path / "shield")
     shield = Shield.load(tmp_path / "shield", threads=1)
     batch = shield.prepare(clean_then_noise(digits))

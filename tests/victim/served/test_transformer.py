@@ -12,7 +12,7 @@ from tests.victim.test_end_to_end import clean_then_noise
 
 def test_a_transformer_is_served_as_it_runs_in_process(form, digits, tmp_path):
     """Its halves need a trial run, which Triton's embedded Python must be able to start."""
-    shield = Shield.fit(form("traced_transformer_of_one").source, digits.fit[:400], DICTIONARY)
+    shield = Shield.fit(form("traced_transformer_of_one").source, digits.fit[:150], DICTIONARY)
     shield.save(tmp_path / "shield")
     export(tmp_path / "shield", tmp_path / "models", "transformer")
     batch = shield.prepare(clean_then_noise(digits))
