@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.stages.wiring import OUTPUT, REASON
+from cleann_backend.stages.wiring import CHANGED, OUTPUT, REASON
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Prediction:
 
     `cleann_backend.analysis.reasons.REASONS` has the words for each. None if a server sent none.
     """
+    changed: Array | None = None
+    """bool [n]: whether `label` is not the victim's own. None if a server did not say."""
 
     @classmethod
     def from_wires(cls, wires: Arrays) -> Self:
@@ -34,6 +36,7 @@ class Prediction:
             wires["cleann_score"][:, 0],
             wires["cleann_mask"],
             wires[REASON][:, 0].astype(str) if REASON in wires else None,
+            wires[CHANGED][:, 0] if CHANGED in wires else None,
         )
 
 

@@ -7,7 +7,7 @@ from cleann_backend.stages.blueprint import Blueprint
 from cleann_backend.stages.forms import to_labels, to_logits
 from cleann_backend.stages.judge import Judge
 from cleann_backend.stages.second_look import Outcome, PaperLook, SecondLook
-from cleann_backend.stages.wiring import OUTPUT, REASON, VICTIM_OUTPUT, Call
+from cleann_backend.stages.wiring import CHANGED, OUTPUT, REASON, VICTIM_OUTPUT, Call
 
 SCORE = "score"
 """A row whose score passes 1 gets a second look."""
@@ -49,13 +49,18 @@ class Aggregator:
             for row, outcome in outcomes.items():
                 output[row], verdict[row] = outcome.output, outcome.verdict
             reason[flagged, 0] = [reasons[row].encode() for row in flagged]
+        label = to_labels(output, blueprint.victim.spec)[:, None]
+        changed = np.zeros(label.shape, bool)
+        for row, outcome in outcomes.items():
+            changed[row] = label[row] != outcome.suspect
         results = {
             OUTPUT: output,
-            "cleann_label": to_labels(output, blueprint.victim.spec)[:, None],
+            "cleann_label": label,
             "cleann_verdict": verdict,
             "cleann_score": score[:, None],
             "cleann_mask": mask,
             REASON: reason,
+            CHANGED: changed,
         }
         return results, outcomes
 

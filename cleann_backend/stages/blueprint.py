@@ -17,7 +17,7 @@ from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import check_input
 from cleann_backend.stages.summary import FitSummary
-from cleann_backend.stages.wiring import INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Step, wiring
+from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Step, wiring
 from cleann_backend.victim.spec import Victim
 from cleann_backend.witness import Eye
 
@@ -85,6 +85,7 @@ class Blueprint:
             "cleann_score": ("float32", (1,)),
             "cleann_mask": ("uint8", self.patches.grid),
             REASON: ("object", (1,)),
+            CHANGED: ("bool", (1,)),
         }
         inner = {
             name: TensorSpec(name=name, dtype=dtype, shape=shape)

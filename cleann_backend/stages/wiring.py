@@ -16,6 +16,8 @@ VICTIM_OUTPUT = "victim_output"
 RESULTS = (OUTPUT, "cleann_label", "cleann_verdict", "cleann_score", "cleann_mask")
 REASON = "cleann_reason"
 """A key of `analysis.reasons.REASONS` as bytes, and empty for a clean input."""
+CHANGED = "cleann_changed"
+"""Whether the label is not the victim's own. The verdict does not say: see `Verdict.REPAIRED`."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def wiring(denoise: bool) -> tuple[Step, ...]:
         Step("victim_front", {"image": image}, tuple(taps)),
         Step("feature_analyzer", {t: t for t in taps}, ("feature_evidence", *passed_features)),
         Step("victim_back", {"features": features}, (VICTIM_OUTPUT,)),
-        Step("aggregator", {wire: wire for wire in evidence}, (*RESULTS, REASON)),
+        Step("aggregator", {wire: wire for wire in evidence}, (*RESULTS, REASON, CHANGED)),
     )
 
 
