@@ -54,7 +54,7 @@ def _one_input(image: Array, preprocess: Preprocess, spec: TensorSpec, layout: L
         return _ready_made(image[None], spec)[0]
     pixels = image[..., None] if image.ndim == 2 else image
     if pixels.ndim != 3 or pixels.shape[2] > 4 or pixels.size == 0:
-        if _fits(image.shape, spec) and spec.dtype == "uint8":
+        if fits(image.shape, spec) and spec.dtype == "uint8":
             return image  # Channels first cannot be pixels, so this is the victim's own form.
         raise InputError(
             f"uint8 images are pixels, shaped [N, H, W, C], but one has shape {list(image.shape)}"
@@ -105,7 +105,7 @@ def _ready_made(batch: Array, spec: TensorSpec) -> Array:
         raise InputError(
             f"images of type {batch.dtype} are neither uint8 pixels nor floats in the victim's form"
         )
-    if not _fits(batch.shape[1:], spec):
+    if not fits(batch.shape[1:], spec):
         raise InputError(
             f"float images must be in the victim's input form, {list(spec.shape)} each, "
             f"but these are {list(batch.shape[1:])}: save pixels as uint8 to have them preprocessed"
@@ -118,7 +118,7 @@ def _ready_made(batch: Array, spec: TensorSpec) -> Array:
     return np.ascontiguousarray(batch, dtype)
 
 
-def _fits(shape: tuple[int, ...], spec: TensorSpec) -> bool:
+def fits(shape: tuple[int, ...], spec: TensorSpec) -> bool:
     return len(shape) == len(spec.shape) and all(
         size > 0 and wanted in (-1, size) for size, wanted in zip(shape, spec.shape, strict=True)
     )

@@ -34,6 +34,14 @@ def with_channels(pixels: Array, channels: int) -> Array:
     raise InputError(f"the victim takes {channels} channels: give it float arrays, not pixels")
 
 
+def resize_planes(planes: Array, size: Size) -> Array:
+    """float32 [..., H, W] at another size: bilinear and antialiased, as fit images are resized."""
+    result = np.empty((*planes.shape[:-2], *size), np.float32)
+    for index in np.ndindex(planes.shape[:-2]):
+        result[index] = Image.fromarray(planes[index]).resize(size[::-1], Image.Resampling.BILINEAR)
+    return result
+
+
 def _plan(own: Size, preprocess: Preprocess, wanted: Size) -> tuple[Size, Size]:
     """The image's size after resizing, and after cropping."""
     size, crop = preprocess.size, preprocess.crop

@@ -7,21 +7,26 @@ import numpy as np
 from cleann_backend.analysis.compiled import compiled
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
-from cleann_backend.limits import MAX_BATCH
-from cleann_backend.victim.spec import VictimSpec
+from cleann_backend.images.convert import Images, fits, to_input
+from cleann_backend.images.geometry import resize_planes
+from cleann_backend.images.preprocess import Preprocess
+from cleann_backend.limits import MAX_BATCH, MAX_VICTIM_INPUT
+from cleann_backend.victim.spec import VictimSpec, channels_first
 
 LEAST_PROBABILITY = np.float32(1e-37)
 LEAST_DOUBT = np.float32(2**-25)
 """Half the gap between 1 and the float32 below it."""
 LOWEST_LOGIT = np.float32(-1e4)
+MOST_REPAIR_GROWTH = 16
+"""An input this many times the fitted size has its repairs tried small, to bound their memory."""
 
 
 def check_input(batch: Array, spec: VictimSpec) -> None:
-    wanted = spec.input
+    wanted = spec.accepted_input
     if not isinstance(batch, np.ndarray):
         raise InputError(f"The input must be a NumPy array, not {type(batch).__name__}.")
-    if batch.shape[1:] != wanted.shape:
-        shape = ", ".join(map(str, wanted.shape))
+    if batch.shape[1:] != spec.input.shape and not fits(batch.shape[1:], wanted):
+        shape = ", ".join("any" if size == -1 else str(size) for size in wanted.shape)
         raise InputError(
             f"The input has shape {list(batch.shape)}, but this shield was fit on [batch, {shape}]."
         )
@@ -29,25 +34,82 @@ def check_input(batch: Array, spec: VictimSpec) -> None:
         raise InputError(f"The input is {batch.dtype}, but the victim takes {wanted.dtype}.")
     if not 1 <= len(batch) <= MAX_BATCH:
         raise InputError(f"The batch has {len(batch):,} images; it may have 1 to {MAX_BATCH:,}.")
+    if batch.size > len(batch) * MAX_VICTIM_INPUT:
+        raise InputError(
+            f"An image of {list(batch.shape[1:])} has over {MAX_VICTIM_INPUT:,} values."
+        )
     if np.count_nonzero(np.isfinite(batch)) < batch.size:
         raise InputError("The input is not finite: it holds NaN or infinity.")
 
 
 def to_planes(batch: Array, spec: VictimSpec) -> Array:
-    """float32 [n, channels, height, width], on the victim's own scale."""
-    batch = batch.reshape(len(batch), *spec.input.image_axes)
+    """float32 [n, channels, height, width], on the victim's own scale and at the fitted size."""
+    planes = _own_planes(batch, spec)
+    if batch.shape[1:] == spec.input.shape:
+        return planes
+    return resize_planes(planes, spec.image_shape[1:])
+
+
+def _own_planes(batch: Array, spec: VictimSpec) -> Array:
+    batch = batch.reshape(len(batch), *_image_axes(batch.shape[1:], spec))
     planes = batch if spec.layout == "NCHW" else batch.transpose(0, 3, 1, 2)
     return np.ascontiguousarray(planes, dtype=np.float32)
 
 
-def from_planes(planes: Array, spec: VictimSpec) -> Array:
+def _image_axes(shape: tuple[int, ...], spec: VictimSpec) -> tuple[int, ...]:
+    return spec.input.unflattened or (1, *shape)[-3:]
+
+
+def from_planes(planes: Array, spec: VictimSpec, shape: tuple[int, ...] | None = None) -> Array:
+    """The victim's input. `shape` is that of one image in it, and by default the fitted one."""
+    shape = shape or spec.input.shape
+    size = channels_first(_image_axes(shape, spec), spec.layout)[1:]
+    if planes.shape[2:] != size:
+        planes = resize_planes(planes.astype(np.float32, copy=False), size)
     batch = planes if spec.layout == "NCHW" else planes.transpose(0, 2, 3, 1)
     if np.issubdtype(spec.input.dtype, np.integer):
         bounds = np.iinfo(spec.input.dtype)
         batch = np.clip(np.rint(batch), bounds.min, bounds.max)
-    return np.ascontiguousarray(batch, dtype=spec.input.dtype).reshape(
-        len(batch), *spec.input.shape
-    )
+    return np.ascontiguousarray(batch, dtype=spec.input.dtype).reshape(len(batch), *shape)
+
+
+def resized(batch: Array, spec: VictimSpec, shape: tuple[int, ...]) -> Array:
+    """The victim's input, with each image brought to `shape`."""
+    return batch if batch.shape[1:] == shape else from_planes(_own_planes(batch, spec), spec, shape)
+
+
+def at_fitted_size(images: Images, preprocess: Preprocess, spec: VictimSpec) -> Array:
+    """As `to_input`, but images already in the victim's form may be of any size that it takes."""
+
+    def fitted(image: Array) -> Array:
+        ready = image.dtype != np.uint8 or (spec.layout == "NCHW" and image.ndim == 3)
+        if not (ready and fits(image.shape, spec.accepted_input)):
+            return image
+        given = to_input([image], preprocess, spec.accepted_input, spec.layout)
+        return resized(given, spec, spec.input.shape)[0]
+
+    if spec.free_axes:
+        images = [fitted(np.asarray(image)) for image in images]
+    return to_input(images, preprocess, spec.input, spec.layout)
+
+
+def to_repairs(planes: Array, spec: VictimSpec, shape: tuple[int, ...]) -> Array:
+    """Repairs of an image of `shape`, at its size: resizing alone may change a victim's mind."""
+    modest = math.prod(shape) <= MOST_REPAIR_GROWTH * math.prod(spec.input.shape)
+    return from_planes(planes, spec, shape if modest else None)
+
+
+def repairs_may_share_a_batch(flagged: Array, spec: VictimSpec) -> bool:
+    """Whether those of several inputs may go through the victim together."""
+    return bool(spec.rows_apart) and flagged.shape[1:] == spec.input.shape
+
+
+def blanked(batch: Array, hidden: Array, spec: VictimSpec) -> Array:
+    """`batch`, with 0 wherever `hidden` is true. That is a mask of planes at the fitted size."""
+    planes = _own_planes(batch, spec)
+    if batch.shape[1:] != spec.input.shape:
+        hidden = resize_planes(hidden.astype(np.float32), planes.shape[2:]) > 0
+    return from_planes(np.where(hidden, np.float32(0), planes), spec, batch.shape[1:])
 
 
 def to_rows(tensor: Array) -> Array:

@@ -41,10 +41,10 @@ def read_onnx(path: Path) -> ModelProto:
     check_size(size)
     model = parse(path.read_bytes())
     folder = path.parent.resolve()
-    stored_apart = _stored_apart(model)
+    apart = stored_apart(model)
     # Many tensors may name the same bytes, so they are counted before any is read.
-    check_size(size + sum(_bytes_claimed(tensor, folder) for tensor in stored_apart))
-    for tensor in stored_apart:
+    check_size(size + sum(_bytes_claimed(tensor, folder) for tensor in apart))
+    for tensor in apart:
         try:
             external_data_helper.load_external_data_for_tensor(tensor, str(folder))
         except (checker.ValidationError, OSError, ValueError) as error:
@@ -54,14 +54,14 @@ def read_onnx(path: Path) -> ModelProto:
 
 def refuse_side_files(model: ModelProto) -> None:
     """A model that came without a folder has nowhere that it may read from."""
-    for tensor in _stored_apart(model):
+    for tensor in stored_apart(model):
         raise InputError(
             f"the victim keeps tensor {tensor.name!r} in a side file, "
             "which is read only when the victim is given by its path"
         )
 
 
-def _stored_apart(model: ModelProto) -> list[TensorProto]:
+def stored_apart(model: ModelProto) -> list[TensorProto]:
     return [
         part
         for part in parts(model)

@@ -1,6 +1,5 @@
 """Turn whatever the user has into a checked ONNX graph that takes images."""
 
-import hashlib
 import os
 import sys
 from collections.abc import Callable, Mapping
@@ -21,6 +20,7 @@ from cleann_backend.victim.sandbox import run_trial
 from cleann_backend.victim.spec import Layout, VictimOptions, channels_first
 from cleann_backend.victim.tidy import tidy
 from cleann_backend.victim.validity import check_valid, malformed_as_input_error
+from cleann_backend.victim.weights import archive_fingerprint, file_sha256, graph_fingerprint
 
 if TYPE_CHECKING:
     import torch
@@ -43,6 +43,7 @@ class VictimGraph:
     notes: tuple[str, ...] = ()
     sha256: str | None = None
     """Of the file, if it came from one."""
+    fingerprint: str | None = None
 
     @property
     def image_shape(self) -> tuple[int, int, int]:
@@ -72,6 +73,8 @@ def load_victim(
         source = folder.model_file()
     layout = options.layout or (served.layout_of(folder) if folder else None)
     model, original = _read(source, trust, _in_layout(example_shape, layout))
+    file = Path(source) if isinstance(source, str | os.PathLike) else None
+    fingerprint = graph_fingerprint(model) if not original else file and archive_fingerprint(file)
     with malformed_as_input_error():
         model, labels = tidy(model)
         check_input(model)
@@ -88,7 +91,8 @@ def load_victim(
         spec, layout, guesses = image_input(model, layout, example_shape)
     if -1 not in spec.shape:  # Otherwise the trial waits until images have fixed the size.
         run_trial(model)
-    return VictimGraph(model, spec, layout, original, labels, (*notes, *guesses), _sha256(source))
+    said, sha256 = (*notes, *guesses), file and file_sha256(file)
+    return VictimGraph(model, spec, layout, original, labels, said, sha256, fingerprint)
 
 
 def _hugging_face_labels(source: VictimSource) -> dict[str, tuple[str, ...]]:
@@ -96,13 +100,6 @@ def _hugging_face_labels(source: VictimSource) -> dict[str, tuple[str, ...]]:
     if not isinstance(names, Mapping):
         return {}
     return {"output_logits": tuple(str(names.get(number, "")) for number in range(len(names)))}
-
-
-def _sha256(source: VictimSource) -> str | None:
-    if not isinstance(source, str | os.PathLike):
-        return None
-    with Path(source).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _in_layout(shape: tuple[int, ...] | None, layout: Layout | None) -> tuple[int, ...] | None:

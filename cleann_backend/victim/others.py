@@ -4,7 +4,7 @@ The back half keeps those that it can compute, so that a shield can stand in for
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -88,7 +88,25 @@ def with_others(victim: Victim, others: Others, probe: Array) -> Victim:
                 if len(own) == len(probe) and agree(found, own, form):
                     victim = longer
                     break
-    return victim
+    if not (unguarded := unguarded_outputs(victim)):
+        return victim
+    note = (
+        f"Only {victim.spec.output.name!r} is guarded. These outputs are served unguarded, so a "
+        f"trigger can still decide them: {', '.join(map(repr, unguarded))}."
+    )
+    return replace(victim, spec=victim.spec.with_notes(note))
+
+
+def unguarded_outputs(victim: Victim) -> tuple[str, ...]:
+    """Those of `spec.others` that do not follow the shield's answer, such as a second head."""
+    spec = victim.spec
+    if not spec.others:
+        return ()
+    guarded = [tensor.name for tensor in (spec.output, spec.raw_scores) if tensor]
+    names = [tensor.name for tensor in spec.others]
+    nodes = needed_nodes(load_from_string(victim.back).graph.node, names, given=guarded)
+    bypassing = carriers(nodes, spec.features.name).difference(guarded)
+    return tuple(name for name in names if name in bypassing)
 
 
 def following_graph(victim: Victim) -> bytes:

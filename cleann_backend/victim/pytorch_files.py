@@ -37,6 +37,12 @@ def pytorch_format(path: Path, trust: bool) -> PytorchFormat | None:
     return kind
 
 
+def is_archive(path: Path) -> bool:
+    """As every PyTorch file that can be loaded is, and no ONNX file."""
+    with path.open("rb") as file:
+        return file.read(len(_ZIP)) == _ZIP
+
+
 def _member_names(path: Path) -> set[str]:
     try:
         with zipfile.ZipFile(path) as archive:

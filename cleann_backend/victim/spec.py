@@ -1,7 +1,7 @@
 """A victim, cut in two, and what is known about its tensors."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 from cleann_backend.arrays import Record, TensorSpec
 
@@ -40,6 +40,10 @@ class VictimSpec(Record):
     layout: Layout
     free_size: bool = False
     """The graph declares no height and width, so the ensemble declares none either."""
+    free_axes: tuple[int, ...] = ()
+    """Those of `input.shape` that the shield takes at any length. Formats 1 and 2 had none."""
+    rows_apart: bool | None = None
+    """The graph proves that no row of a batch can sway another. Formats 1 and 2 did not ask."""
     probabilities: bool = False
     """The output has been through a softmax."""
     sigmoids: bool = False
@@ -57,6 +61,8 @@ class VictimSpec(Record):
     """One for each class, or none. They are the supplier's text, and may repeat."""
     source_sha256: str | None = None
     """Of the file that the victim was read from."""
+    fingerprint: str | None = None
+    """Of its weights, wherever they lay. A PyTorch module has none, nor had formats 1 and 2."""
     notes: tuple[str, ...] = ()
     """Sentences for the user, on whatever was unusual in how the victim was taken."""
 
@@ -66,10 +72,16 @@ class VictimSpec(Record):
         return channels_first(self.input.image_axes, self.layout)
 
     @property
+    def accepted_input(self) -> TensorSpec:
+        """`input`, with -1 on each of `free_axes`."""
+        shape = [-1 if axis in self.free_axes else n for axis, n in enumerate(self.input.shape)]
+        return self.input.model_copy(update={"shape": tuple(shape)})
+
+    @property
     def declared_shape(self) -> tuple[int, ...]:
         """The input's shape as the victim states it, with -1 for a free height and width."""
-        if not self.free_size:
-            return self.input.shape
+        if self.free_axes or not self.free_size:
+            return self.accepted_input.shape
         channels = self.image_shape[0]
         axes = (channels, -1, -1) if self.layout == "NCHW" else (-1, -1, channels)
         return axes[-len(self.input.shape) :]
@@ -77,6 +89,9 @@ class VictimSpec(Record):
     @property
     def classes(self) -> int:
         return classes_of(self.output)
+
+    def with_notes(self, *notes: str) -> Self:
+        return self.model_copy(update={"notes": (*self.notes, *notes)})
 
 
 @dataclass(frozen=True)

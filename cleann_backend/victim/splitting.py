@@ -75,6 +75,7 @@ def split(
         tapped=halves.tapped,
         class_names=names,
         source_sha256=graph.sha256,
+        fingerprint=graph.fingerprint,
         notes=tuple(filter(None, notes)),
     )
     return with_others(Victim(spec, halves.front, halves.back), others, probe)
