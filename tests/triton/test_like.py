@@ -39,7 +39,8 @@ def test_the_name_version_and_labels_are_the_old_models(victim_path, shield_path
         assert read_model_folder(model).versions == (7,)
         assert (model / "labels.txt").read_text() == (old / "labels.txt").read_text()
     added = [tensor.name for tensor in config(models / "signs_verdicts").output][1:]
-    assert added == [f"cleann_{word}" for word in ("label", "verdict", "score", "mask", "reason")]
+    words = ("label", "verdict", "score", "mask", "reason", "changed")
+    assert added == [f"cleann_{word}" for word in words]
     assert digest(old) == before
     assert not (tmp_path / "models-originals").exists()
 

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from cleann_backend.cli.support.arguments import Header, Originals, Servers
 from cleann_backend.cli.support.console import warn
+from cleann_backend.report.text import printable
 
 Mode = StrEnum("Mode", ["enforce", "watch"])
 Layout = StrEnum("Layout", ["ensemble", "fused"])
@@ -25,7 +26,10 @@ def export(
             help="What clients call the model.", show_default="that of --like, or else the shield's"
         ),
     ] = None,
-    config: Annotated[Path | None, Option(metavar="YAML", help="Deployment settings.")] = None,
+    config: Annotated[
+        Path | None,
+        Option(metavar="YAML", help="Deployment settings.", show_default="those that are served"),
+    ] = None,
     layout: Annotated[
         Layout | None, Option(help="A model a stage, or one in all.", show_default="ensemble")
     ] = None,
@@ -60,6 +64,7 @@ def export(
     from cleann_backend.settings import read_settings
     from cleann_backend.triton import repository as writer
     from cleann_backend.triton.deployment import Deployment
+    from cleann_backend.triton.repository.disk import local_path
     from cleann_backend.victim.model_folder import read_model_folder
 
     options = {
@@ -70,9 +75,9 @@ def export(
         "board": board,
         "on_board_error": on_board_error and on_board_error.value,
     }
-    deployment = read_settings(config, Deployment, options)
+    deployment = read_settings(config, Deployment, options) if config else options
     if name is None:
-        name = read_model_folder(like).name if like else shield.resolve().name
+        name = read_model_folder(local_path(like)).name if like else shield.resolve().name
     done = writer.export(
         shield,
         repository,
@@ -85,9 +90,11 @@ def export(
     )
     for loss in done.losses:
         warn(f"not kept: {loss}")
+    for warning in done.warnings:
+        warn(warning)
     print(f"Wrote {' and '.join(done.models)} to {repository}, as generation {done.generation}.")
-    if deployment.mode == "watch":
-        print("It only watches: clients get the victim's own answers.")
+    for change in done.changes:
+        print(printable(change))
     if done.original:
         where = ["--originals", str(originals)] if originals else []
         back = shlex.join(["cleann", "restore", str(repository / name), *where])

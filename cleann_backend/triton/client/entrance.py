@@ -7,8 +7,9 @@ from tritonclient.utils import np_to_triton_dtype
 
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
-from cleann_backend.stages.wiring import OUTPUT, REASON, RESULTS
+from cleann_backend.stages.wiring import OUTPUT
 from cleann_backend.triton.contract.facts import Facts
+from cleann_backend.triton.contract.ports import VERDICTS
 from cleann_backend.triton.contract.tensors import FREE, inner_shape
 
 _MAX_REQUEST_BYTES = 16 * 2**20
@@ -24,7 +25,7 @@ class Entrance:
         self._inner = inner_shape(config, self._input)
         self._most = config.max_batch_size or facts.max_batch_size
         declared = {tensor.name for tensor in config.output}
-        names = {wire: wire for wire in (*RESULTS, REASON)}
+        names = {wire: wire for wire in VERDICTS}
         names[OUTPUT] = facts.scores or facts.victim.output.name
         self.outputs = {wire: name for wire, name in names.items() if name in declared}
 

@@ -3,8 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 from cleann_backend.arrays import Array, TensorSpec
-from cleann_backend.stages.wiring import INPUT, OUTPUT, REASON, RESULTS, Step
+from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, RESULTS, Step
 from cleann_backend.victim.spec import VictimSpec
+
+VERDICTS = (*RESULTS, REASON, CHANGED)
+"""All that NAME_verdicts gives."""
 
 
 def wires_read(steps: Iterable[Step]) -> list[str]:
@@ -25,7 +28,7 @@ def other_wires(victim: VictimSpec) -> dict[str, TensorSpec]:
 def public_names(victim: VictimSpec) -> dict[str, str]:
     """From each wire that clients see to the name that they know it by."""
     own = {INPUT: victim.input.name, OUTPUT: victim.output.name}
-    return {wire: wire for wire in (*RESULTS, REASON)} | own
+    return {wire: wire for wire in VERDICTS} | own
 
 
 def as_wire(tensor: Array, spec: TensorSpec | None) -> Array:

@@ -13,18 +13,19 @@ A generation is named after its contents, so stages of two shields cannot meet i
 In the fused layout, NAME itself holds `model.py` and its generations, unless it takes a victim's
 place: then it is an ensemble of the one stage `fused`.
 
-Format 1 had no NAME_verdicts, no pipelines, no reasons and no tickets. A model goes by its own
-config, and so gives only what that declares.
+Format 1 had no NAME_verdicts, no pipelines, no reasons and no tickets. Format 2 had no
+cleann_changed, and did not hold an entrance to one version. A model goes by its own config, and
+so gives only what that declares.
 """
 
 import json
-from typing import Self
+from typing import Literal, Self
 
 from cleann_backend.arrays import Record
 from cleann_backend.errors import CleannError
 from cleann_backend.triton.deployment import Deployment
 
-FORMAT = 2
+FORMAT = 3
 
 CONFIG = "config.pbtxt"
 VERSION = "1"
@@ -75,10 +76,20 @@ class Stored(Record):
             raise CleannError(f"{source} is damaged: export the shield again.") from error
 
 
+class Hardware(Record):
+    instances: int
+    device: Literal["CPU", "GPU"] | None
+    """None if Triton was left to choose."""
+
+
 class Manifest(Stored):
-    """All that a Python model needs besides the shield."""
+    """All that a Python model needs besides the shield, and that the next export must know."""
 
     deployment: Deployment
+    old_hardware: Hardware | None = None
+    """What the model ran on before it was shielded."""
+    requests_apart: bool | None = None
+    """No two requests may share a batch, since the victim's rows may mix. None before format 3."""
 
 
 def stage_model(name: str, stage: str, generation: str) -> str:

@@ -1,7 +1,18 @@
 """Write a shield into a Triton model repository, also one that a server is reading."""
 
-from cleann_backend.triton.repository.exporting import Exported, export
+from cleann_backend.triton.repository.exporting import Exported, SupersededError, export, republish
 from cleann_backend.triton.repository.installed import GRACE_SECONDS
 from cleann_backend.triton.repository.originals import Restored, restore
+from cleann_backend.triton.repository.served import Served, read_served
 
-__all__ = ["GRACE_SECONDS", "Exported", "Restored", "export", "restore"]
+__all__ = [
+    "GRACE_SECONDS",
+    "Exported",
+    "Restored",
+    "Served",
+    "SupersededError",
+    "export",
+    "read_served",
+    "republish",
+    "restore",
+]

@@ -13,7 +13,7 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig
 from cleann_backend.stages import Blueprint
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.repository.configs import Configs
-from cleann_backend.triton.repository.disk import digest, sync
+from cleann_backend.triton.repository.disk import copy_tree, digest, sync
 from cleann_backend.triton.repository.outward import Outward
 
 
@@ -88,7 +88,7 @@ def _write_model(folder: Path, config: ModelConfig, number: str) -> Path:
 def _add_python(version: Path, role: str, payload: Path, generation: str) -> None:
     (version / "model.py").write_bytes((files("triton_models") / role / "model.py").read_bytes())
     # Triton fetches each model of a cloud repository alone, so each holds the shield.
-    shutil.copytree(payload, version / generation, copy_function=_link_or_copy)
+    copy_tree(payload, version / generation, _link_or_copy)
 
 
 def _link_or_copy(source: str, target: str) -> None:

@@ -8,10 +8,10 @@ from tritonclient.grpc import model_config_pb2 as pb
 from cleann_backend.arrays import TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint
-from cleann_backend.stages.wiring import INPUT, OUTPUT, REASON, RESULTS, Step
+from cleann_backend.stages.wiring import INPUT, OUTPUT, RESULTS, Step
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.contract.facts import Facts
-from cleann_backend.triton.contract.ports import wires_given, wires_read
+from cleann_backend.triton.contract.ports import VERDICTS, wires_given, wires_read
 from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
 from cleann_backend.triton.contract.tensors import FREE, declare, inner_shape
 from cleann_backend.triton.repository.outward import (
@@ -77,7 +77,7 @@ class Configs:
 
     def _outputs(self) -> dict[str, list[str]]:
         """The wires that each entrance gives."""
-        own, judged = self.outward.outputs, RESULTS if self._alone else (*RESULTS, REASON)
+        own, judged = self.outward.outputs, RESULTS if self._alone else VERDICTS
         outputs = {self._name: own if self._drop_in else [*own, *RESULTS]}
         if not self._alone:
             outputs[stored.verdicts_model(self._name)] = [*own, *judged]

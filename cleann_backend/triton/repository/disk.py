@@ -2,9 +2,39 @@
 
 import hashlib
 import os
+import re
+import shutil
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+
+from cleann_backend.errors import InputError
+
+
+def local_path(path: str | Path) -> Path:
+    """A `Path` makes s3://bucket into s3:/bucket, which would pass for a folder."""
+    if scheme := re.match(r"([a-z][a-z0-9+]*):/", os.fspath(path), re.IGNORECASE):
+        raise InputError(
+            f"{scheme[1]}:// names a bucket, and cleann works on local folders alone: give it a "
+            "local copy, and upload what it writes, each model's config.pbtxt last."
+        )
+    return Path(path)
+
+
+def copy_tree(
+    source: Path,
+    target: Path,
+    copy: Callable[[str, str], object] = shutil.copy2,
+    without: str = "",
+) -> None:
+    """`shutil.copytree` goes on after an error, and then raises a list of them all."""
+    try:
+        shutil.copytree(source, target, copy_function=copy, ignore=shutil.ignore_patterns(without))
+    except shutil.Error as errors:
+        file, _, reason = errors.args[0][0]
+        cause = re.sub(r"^\[Errno \d+\] |: '.*", "", reason)
+        raise OSError(f"{cause}, while copying {file}") from errors
 
 
 def digest(root: Path) -> bytes:

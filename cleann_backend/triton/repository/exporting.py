@@ -1,25 +1,26 @@
 """Write or replace the models of one shield."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from cleann_backend.errors import InputError
-from cleann_backend.limits import MAX_BATCH
+from cleann_backend.errors import CleannError, InputError
 from cleann_backend.shield import load_blueprint
-from cleann_backend.stages import Blueprint
 from cleann_backend.triton.client import Control
-from cleann_backend.triton.contract import stored
-from cleann_backend.triton.contract.tensors import inner_shape
 from cleann_backend.triton.deployment import Deployment
-from cleann_backend.triton.repository import likeness
 from cleann_backend.triton.repository.build import build
-from cleann_backend.triton.repository.installed import read_facts
-from cleann_backend.triton.repository.originals import keep_original, original_of
-from cleann_backend.triton.repository.outward import Outward, of_victim
+from cleann_backend.triton.repository.disk import local_path
+from cleann_backend.triton.repository.originals import keep_original
+from cleann_backend.triton.repository.plan import Plan, check_free, make_plan
+from cleann_backend.triton.repository.served import Served, read_facts, served_version
 from cleann_backend.triton.repository.switch import Switch
-from cleann_backend.triton.repository.workspace import check_name, workspace
-from cleann_backend.victim.model_folder import read_model_folder
+from cleann_backend.triton.repository.workspace import check_name, locked, workspace
+
+
+class SupersededError(CleannError):
+    """The served shield was replaced or removed after it was read."""
 
 
 @dataclass(frozen=True)
@@ -33,84 +34,87 @@ class Exported:
     """Where the model that was replaced is kept."""
     losses: tuple[str, ...] = ()
     """What clients could see of the model that `like` names, and now cannot."""
+    changes: tuple[str, ...] = ()
+    """Sentences on how the model is served now, and how that differs from before."""
+    warnings: tuple[str, ...] = ()
 
 
 def export(
     shield_path: str | Path,
     repository: str | Path,
     name: str,
-    deployment: Deployment | None = None,
+    deployment: Deployment | Mapping[str, Any] | None = None,
     *,
     servers: Sequence[Control] = (),
     like: str | Path | None = None,
     drop_in: bool = False,
     originals: str | Path | None = None,
+    model_version: int | None = None,
 ) -> Exported:
     """Write or replace the models of `name`. Killed at any point, it leaves the old or the new.
+
+    A `Deployment` is the whole of the settings. Otherwise those that are served stay, all but
+    `mode`, and a mapping changes some of them.
 
     Each of `servers` loads the new stages before the switch, and lets go of the old ones after.
     With `like`, `name` looks as the model in that folder does, and with `drop_in` as the victim
     does. Once it looks so, it goes on to. If it is that very model, a copy goes to `originals`.
+    `model_version` says which of its versions the shield was fit on, where the weights cannot.
     """
-    shield, repository = Path(shield_path), Path(repository).resolve()
-    deployment, target = deployment or Deployment(), repository / name
-    _check(name, deployment, repository)
+    shield, repository = local_path(shield_path), local_path(repository).resolve()
+    check_name(name)
     if like and drop_in:
         raise InputError("Give --like or --drop-in, and not both.")
-    blueprint, facts = load_blueprint(shield), read_facts(target, name)
-    if facts and facts.drop_in and not drop_in:
-        like = like or target
-    outward = _outward(blueprint, deployment, like, drop_in)
-    if outward:
-        rows = inner_shape(outward.config, outward.config.input[0])[0]
-        deployment = deployment.taking(min(outward.config.max_batch_size or rows, MAX_BATCH))
-    replacing = like is not None and not facts and Path(like).resolve() == target.resolve()
-    original = _original(target, originals) if replacing else None
-    manifest = stored.Manifest(format=stored.FORMAT, name=name, deployment=deployment)
+    plan = partial(
+        make_plan,
+        load_blueprint(shield),
+        repository / name,
+        deployment,
+        like=local_path(like) if like else None,
+        drop_in=drop_in,
+        originals=originals,
+        version=model_version,
+    )
     for server in servers:
         server.check()
-    repository.mkdir(parents=True, exist_ok=True)
-    _check_free(repository, name, [] if replacing else [name])  # The workspace may lie inside it.
-    with workspace(repository, name) as scratch:
-        built = build(shield, blueprint, manifest, outward, scratch)
-        _check_free(repository, name, built.entrances[replacing:])
-        if original and not read_facts(target, name):  # Another export may have gone first.
-            keep_original(target, original)
-        kept = Switch(repository, name, built, servers).run()
-    return Exported(
-        built.entrances, built.generation, kept, original, outward.losses if outward else ()
-    )
+    if not repository.exists():
+        plan()  # A mistake leaves no empty folder.
+        repository.mkdir(parents=True, exist_ok=True)
+    with locked(repository):
+        return _carry_out(plan(), shield, servers)
 
 
-def _check(name: str, deployment: Deployment, repository: Path) -> None:
-    check_name(name)
-    quarantine, overlay = deployment.quarantine, deployment.overlay
-    if quarantine and quarantine.folder.resolve().is_relative_to(repository):
-        raise InputError("quarantine.folder is inside the repository, where Triton would load it.")
-    if overlay and not overlay.is_file():
-        raise InputError(f"The overlay {overlay} is not a file.")
+def republish(
+    served: Served, shield_path: str | Path, *, servers: Sequence[Control] = ()
+) -> Exported:
+    """Put another shield of the same victim in the place of `served`, and change nothing else.
 
-
-def _outward(
-    blueprint: Blueprint, deployment: Deployment, like: str | Path | None, drop_in: bool
-) -> Outward | None:
-    victim = blueprint.victim.spec
-    limit = min(deployment.settings(step.stage).max_batch_size for step in blueprint.steps)
-    if like:
-        return likeness.like(read_model_folder(Path(like)), victim, limit)
-    return of_victim(victim, limit, others=True) if drop_in else None
-
-
-def _original(target: Path, originals: str | Path | None) -> Path:
-    if target.is_symlink():
-        raise InputError(
-            f"{target} is a link, and others may read what it leads to: put a copy there."
+    Raises `SupersededError`, and writes nothing, if that generation is no longer the one served.
+    Given `served.shield`, it finishes an export that was killed.
+    """
+    shield, target = Path(shield_path), served.repository / served.name
+    for server in servers:
+        server.check()
+    with locked(served.repository):
+        facts = read_facts(target, served.name)
+        if facts is None or facts.generation != served.generation:
+            raise SupersededError(f"{target} is no longer generation {served.generation}.")
+        version = served_version(target) if facts.drop_in else None
+        plan = make_plan(
+            load_blueprint(shield), target, served.deployment, version=version, same_victim=True
         )
-    return original_of(target.parent, target.name, originals)
+        return _carry_out(plan, shield, servers)
 
 
-def _check_free(repository: Path, name: str, models: Sequence[str]) -> None:
-    for model in (repository / each for each in models):
-        if model.exists() and not read_facts(model, name):
-            remedy = f"take its place with --like {model}" if model.name == name else "move it away"
-            raise InputError(f"{model} is some other model: {remedy}, or choose another name.")
+def _carry_out(plan: Plan, shield: Path, servers: Sequence[Control]) -> Exported:
+    repository, name = plan.target.parent, plan.target.name
+    with workspace(repository, name) as scratch:
+        built = build(shield, plan.blueprint, plan.manifest, plan.outward, scratch)
+        check_free(repository, name, built.entrances[1:])
+        if plan.original:
+            keep_original(plan.target, plan.original)
+        kept = Switch(repository, name, built, servers).run()
+    losses = plan.outward.losses if plan.outward else ()
+    return Exported(
+        built.entrances, built.generation, kept, plan.original, losses, plan.changes, plan.warnings
+    )

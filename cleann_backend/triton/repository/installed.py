@@ -4,26 +4,13 @@ import time
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from google.protobuf import text_format
-from tritonclient.grpc.model_config_pb2 import ModelConfig
-
 from cleann_backend.triton.client import Control
 from cleann_backend.triton.contract import generations, stored
-from cleann_backend.triton.contract.facts import Facts
 from cleann_backend.triton.repository.disk import Mover
+from cleann_backend.triton.repository.served import read_facts
 
 GRACE_SECONDS = 300
 """By this long after a switch, every polling server is taken to have followed it."""
-
-
-def read_facts(model: Path, name: str) -> Facts | None:
-    """None unless `model` is an entrance of the shield called `name`."""
-    try:
-        text = (model / stored.CONFIG).read_text("utf-8")
-        facts = Facts.of(text_format.Parse(text, ModelConfig(), allow_unknown_field=True))
-    except (OSError, UnicodeError, text_format.ParseError):
-        return None
-    return facts if facts and facts.name == name else None
 
 
 class Installed:

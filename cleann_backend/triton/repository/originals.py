@@ -10,9 +10,16 @@ from cleann_backend.errors import CleannError, InputError
 from cleann_backend.triton.client import Control
 from cleann_backend.triton.client.control import NO_SHIELD
 from cleann_backend.triton.contract import stored
-from cleann_backend.triton.repository.disk import Mover, digest, files_below, sync
+from cleann_backend.triton.repository.disk import (
+    Mover,
+    copy_tree,
+    digest,
+    files_below,
+    local_path,
+    sync,
+)
 from cleann_backend.triton.repository.installed import Installed
-from cleann_backend.triton.repository.workspace import WORKSPACE, check_name, workspace
+from cleann_backend.triton.repository.workspace import WORKSPACE, check_name, locked, workspace
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class Restored:
 
 def original_of(repository: Path, name: str, originals: str | Path | None) -> Path:
     beside = repository.parent / f"{repository.name}-originals"
-    original = Path(originals or beside).resolve() / name
+    original = local_path(originals or beside).resolve() / name
     if original.is_relative_to(repository) or repository.is_relative_to(original):
         raise InputError(f"{original} is not apart from the repository: choose other --originals.")
     return original
@@ -36,7 +43,7 @@ def keep_original(model: Path, original: Path) -> None:
     draft = original.with_name(f".{original.name}.part")
     shutil.rmtree(draft, ignore_errors=True)
     try:
-        shutil.copytree(model, draft, ignore=shutil.ignore_patterns(WORKSPACE))
+        copy_tree(model, draft, without=WORKSPACE)
         sync(draft)
         if not original.exists():
             draft.rename(original)
@@ -61,7 +68,7 @@ def restore(
 ) -> Restored:
     """Serve the original as `name` again, and remove the shield. If killed, run it again."""
     check_name(name)
-    repository = Path(repository).resolve()
+    repository = local_path(repository).resolve()
     original = original_of(repository, name, originals)
     if not original.is_dir():
         raise InputError(
@@ -69,7 +76,7 @@ def restore(
         )
     for server in servers:
         server.check()
-    with workspace(repository, name) as scratch:
+    with locked(repository), workspace(repository, name) as scratch:
         mover = Mover(scratch, repository)
         installed = Installed(mover, name, servers)
         shielded = name in installed.entrances
@@ -88,7 +95,7 @@ def restore(
 
 def _put_back(original: Path, mover: Mover, name: str) -> None:
     new, old, config = mover.scratch / name, mover.repository / name, Path(name, stored.CONFIG)
-    shutil.copytree(original, new)
+    copy_tree(original, new)
     sync(new)
     if not old.exists():
         mover.place(Path(name))

@@ -27,22 +27,22 @@ def workspace(repository: Path, name: str) -> Iterator[Path]:
 
     Triton takes every folder in a repository for a model, hidden or not, and does not start if
     one is broken. So what a killed export leaves must lie elsewhere, if there is an elsewhere.
+    The caller holds the repository `locked`.
     """
     beside = repository.parent / f".{repository.name}{WORKSPACE}"
     within_model, within = repository / name / WORKSPACE, repository / WORKSPACE
-    with _locked(repository):
-        for left_over in (beside, within_model, within):
-            shutil.rmtree(left_over, ignore_errors=True)
-        folder = next((f for f in (beside, within_model) if _reaches(f, repository)), within)
-        folder.mkdir(exist_ok=True)
-        try:
-            yield folder
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
+    for left_over in (beside, within_model, within):
+        shutil.rmtree(left_over, ignore_errors=True)
+    folder = next((f for f in (beside, within_model) if _reaches(f, repository)), within)
+    folder.mkdir(exist_ok=True)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager
-def _locked(repository: Path) -> Iterator[None]:
+def locked(repository: Path) -> Iterator[None]:
     descriptor = os.open(repository, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX)

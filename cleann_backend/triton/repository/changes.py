@@ -1,0 +1,89 @@
+"""Say in plain words what an export changes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from cleann_backend.stages import Blueprint
+from cleann_backend.triton.contract.stored import Hardware
+from cleann_backend.triton.deployment import Deployment
+
+_ON_CPU = (None, ("CPUExecutionProvider",))
+
+
+def of_settings(old: Deployment, new: Deployment) -> Iterator[str]:
+    before, after = _flat(old, new), _flat(new, old)
+    for key, value in after.items():
+        default = f"defaults.{key.rpartition('.')[2]}"
+        follows = key.startswith("stages.") and all(
+            side[key] == side[default] for side in (before, after)
+        )
+        if before[key] != value and not follows:
+            yield f"{key} was {_spoken(before[key])}, and is now {_spoken(value)}."
+
+
+def lost_protection(old: Deployment, new: Deployment) -> Iterator[str]:
+    if old.quarantine and not new.quarantine:
+        yield "the quarantine is now off, so no trigger can be learned: set quarantine.folder"
+    if old.metrics and not new.metrics:
+        yield "metrics are now off, so no alert can fire"
+    if old.reject != "never" and new.reject == "never":
+        yield f"{old.reject} inputs are no longer rejected: set reject"
+
+
+def lost_triggers(old: Blueprint, new: Blueprint) -> Iterator[str]:
+    still = [trigger.target for trigger in new.triggers]
+    lost = sorted({trigger.target for trigger in old.triggers if trigger.target not in still})
+    if lost:
+        yield (
+            f"the shield that was served knew triggers for class {', '.join(map(str, lost))}, and "
+            "this one does not: those attacks may work again until they are learned anew"
+        )
+
+
+def of_hardware(old: Hardware, new: Deployment) -> Iterator[str]:
+    """Nothing, if the victim runs as it did."""
+    front = new.settings("victim_front")
+    device = "CPU" if front.providers in _ON_CPU else "GPU"
+    remedies = []
+    if device == "CPU" and old.device != "CPU":
+        remedies.append("defaults.providers to [CUDAExecutionProvider]")
+    if front.instances < old.instances:
+        remedies.append(f"stages.victim_front.instances to {old.instances}")
+    if remedies:
+        ran = _instances(old.instances, old.device)
+        ran += "" if old.device else ", on a GPU if the server has one"
+        yield (
+            f"this model ran on {ran}, and will run on {_instances(front.instances, device)}; "
+            f"to keep that, set {' and '.join(remedies)} in --config"
+        )
+
+
+def _instances(count: int, device: str | None) -> str:
+    return " ".join(filter(None, [str(count), device, "instance" + "s" * (count != 1)]))
+
+
+def _flat(deployment: Deployment, other: Deployment) -> dict[str, Any]:
+    """Every setting by its dotted key, with those of each stage that either side sets apart."""
+    values = deployment.model_dump(mode="json", exclude={"defaults", "stages"})
+    stages = sorted({*deployment.stages, *other.stages})
+    sections = {"defaults": deployment.defaults}
+    sections |= {f"stages.{stage}": deployment.settings(stage) for stage in stages}
+    for section, settings in sections.items():
+        for key, value in settings.model_dump(mode="json").items():
+            values[f"{section}.{key}"] = value
+    return values
+
+
+def _spoken(value: object) -> str:
+    match value:
+        case None:
+            return "not set"
+        case bool():
+            return "on" if value else "off"
+        case float():
+            return f"{value:g}"
+        case list():
+            return f"[{', '.join(map(_spoken, value))}]"
+        case dict():
+            return f"{{{', '.join(f'{key}: {_spoken(each)}' for key, each in value.items())}}}"
+    return str(value)

@@ -1,0 +1,138 @@
+"""No routine export takes protection away, and each says what it changes. None needs a server."""
+
+import pytest
+
+from cleann_backend import InputError
+from cleann_backend.cli import run
+from cleann_backend.triton.deployment import Deployment
+from cleann_backend.triton.repository import (
+    SupersededError,
+    export,
+    read_served,
+    republish,
+    restore,
+)
+from cleann_backend.triton.repository.disk import digest
+from cleann_backend.victim.model_folder import read_model_folder
+from tests.triton.bare import BATCHED, NO_BATCH_AXIS, write_bare
+
+
+@pytest.fixture
+def signs(tmp_path):
+    return tmp_path / "models" / "signs"
+
+
+@pytest.fixture
+def exporting(shield_path, signs, tmp_path, capsys):
+    """Runs `cleann export`, with `yaml` as its --config, and gives what it printed."""
+
+    def command(*options, yaml=None, shield=shield_path):
+        if yaml is not None:
+            (tmp_path / "deploy.yaml").write_text(yaml)
+            options = (*options, "--config", tmp_path / "deploy.yaml")
+        run(["export", shield, "--repository", signs.parent, "--name", "signs", *options])
+        return capsys.readouterr()
+
+    return command
+
+
+def instances(signs, stage):
+    (model,) = signs.parent.glob(f"signs_{stage}_*")
+    return read_model_folder(model).config.instance_group[0].count
+
+
+def test_an_export_with_no_config_keeps_every_setting_but_the_mode(exporting, signs, tmp_path):
+    yaml = f"""{{quarantine: {{folder: {tmp_path / "kept"}}}, reject: blocked, encoded: true,
+        layout: fused, stages: {{victim_front: {{threads: 3}}}}}}"""
+    exporting("--mode", "watch", yaml=yaml)
+    before = read_served(signs).deployment
+    said = exporting()
+    assert read_served(signs).deployment == before.model_copy(update={"mode": "enforce"})
+    assert "mode was watch, and is now enforce." in said.out
+    assert said.out.count(" was ") == 1 and not said.err
+    assert "layout was fused, and is now ensemble." in exporting("--layout", "ensemble").out
+    assert read_served(signs).deployment.quarantine == before.quarantine
+
+
+def test_a_config_is_the_whole_of_the_settings_and_what_it_drops_is_named(exporting, tmp_path):
+    exporting(yaml=f"{{quarantine: {{folder: {tmp_path}/kept}}, stages: {{aggregator: {{}}}}}}")
+    said = exporting(yaml="defaults: {threads: 2}")
+    assert "the quarantine is now off" in said.err
+    assert "defaults.threads was 1, and is now 2." in said.out
+    assert "stages." not in said.out
+
+
+def test_another_engine_leaves_the_old_ones_settings_behind(exporting, signs):
+    exporting(yaml="{engine: torch, defaults: {device: 'cuda:1', threads: 2}}")
+    assert "defaults.device was cuda:1, and is now cpu." in exporting("--engine", "cpu").out
+    assert read_served(signs).deployment.defaults.threads == 2
+
+
+def test_settings_that_cannot_be_read_are_not_guessed(exporting, signs):
+    exporting("--layout", "fused")
+    next(signs.rglob("cleann.json")).write_text("{")
+    with pytest.raises(InputError, match="give them with --config"):
+        exporting()
+    exporting(yaml="")
+    assert read_served(signs).deployment == Deployment()
+
+
+@pytest.mark.parametrize(
+    ("group", "count", "words"),
+    [
+        ("{count: 2 kind: KIND_GPU}", 2, "ran on 2 GPU instances, and will run on 2 CPU instances"),
+        ("{count: 2 gpus: [0, 1]}, {kind: KIND_CPU}", 5, "ran on 5 GPU instances"),
+        ("{count: 3}", 3, "on a GPU if the server has one"),
+        ("{count: 3 kind: KIND_CPU}", 3, None),
+    ],
+)
+def test_the_victim_keeps_its_instances_and_a_lost_gpu_is_named(
+    exporting, victim_path, signs, group, count, words
+):
+    write_bare(signs, victim_path, f"{BATCHED} instance_group [{group}]")
+    warned = exporting("--like", signs).err
+    assert words in warned and "providers" in warned if words else "ran on" not in warned
+    assert (instances(signs, "victim_front"), instances(signs, "aggregator")) == (count, 1)
+    exporting(yaml="reject: blocked")
+    assert instances(signs, "victim_front") == count
+    exporting(yaml="defaults: {instances: 1}")
+    assert instances(signs, "victim_front") == 1
+
+
+@pytest.mark.parametrize("looks", ["like", "drop_in", "own"])
+def test_republishing_changes_the_shield_alone(
+    victim_path, shield_path, paper_shield_path, signs, looks
+):
+    if looks == "like":
+        write_bare(signs, victim_path, f"{NO_BATCH_AXIS} instance_group [{{count: 2}}]")
+    options = {"like": {"like": signs}, "drop_in": {"drop_in": True}, "own": {}}[looks]
+    watching = Deployment(mode="watch", layout="fused", encoded=True)
+    export(shield_path, signs.parent, "signs", watching, **options)
+    first, whole = read_served(signs), digest(signs.parent)
+    assert republish(first, first.shield).generation == first.generation
+
+    done = republish(first, paper_shield_path)
+    second = read_served(signs)
+    assert (second.generation, second.manifest) == (done.generation, first.manifest)
+    assert digest(second.shield) == digest(paper_shield_path)
+    republish(second, shield_path)
+    assert digest(signs.parent) == whole
+
+
+def test_republishing_never_overwrites_what_a_person_did_meanwhile(
+    victim_path, shield_path, paper_shield_path, signs
+):
+    write_bare(signs, victim_path, BATCHED)
+    export(shield_path, signs.parent, "signs", like=signs)
+    for act in (
+        lambda: export(shield_path, signs.parent, "signs", {"mode": "watch"}),
+        lambda: restore(signs.parent, "signs"),
+    ):
+        read = read_served(signs)
+        act()
+        theirs = digest(signs.parent)
+        with pytest.raises(SupersededError):
+            republish(read, paper_shield_path)
+        assert digest(signs.parent) == theirs
+    with pytest.raises(InputError, match="not a served shield"):
+        read_served(signs)
