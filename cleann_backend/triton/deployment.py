@@ -1,5 +1,6 @@
 """How a shield is served: the settings of `cleann export --config`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -11,6 +12,8 @@ from cleann_backend.limits import MAX_BATCH
 
 def _anchor(path: Path) -> Path:
     """Triton may be started from any folder."""
+    if re.match(r"[a-z0-9]+:/", str(path)):
+        raise ValueError("a bucket or URL will not do: give a path on the server's own disk")
     try:
         return path.expanduser().absolute()
     except RuntimeError:
@@ -39,6 +42,14 @@ class Quarantine(Record):
     max_megabytes: Annotated[float, Field(gt=0)] = 256
 
 
+class Sample(Record):
+    """A random sample of all traffic, flagged or not."""
+
+    folder: ServerPath
+    share: Annotated[float, Field(gt=0, le=1)] = 0.01
+    max_megabytes: Annotated[float, Field(gt=0)] = 256
+
+
 class Deployment(Record):
     mode: Literal["enforce", "watch"] = "enforce"
     """Under `watch`, every answer is the victim's own, whatever the verdict."""
@@ -59,6 +70,7 @@ class Deployment(Record):
     """Also serve NAME_encoded, which takes the bytes of image files."""
     metrics: bool = True
     quarantine: Quarantine | None = None
+    sample: Sample | None = None
     defaults: StageSettings = StageSettings()
     stages: dict[str, StageSettings] = Field(default_factory=dict)
     """What one stage sets apart from `defaults`."""
@@ -83,6 +95,15 @@ class Deployment(Record):
         devices = {settings.device for settings in (self.defaults, *self.stages.values())}
         if self.engine != "torch" and devices != {"cpu"}:
             raise ValueError("device is for the torch engine")
+        return self
+
+    @model_validator(mode="after")
+    def _sample_is_apart(self) -> Self:
+        """Commands read a folder to any depth, and would take one's files for the other's."""
+        if self.quarantine and self.sample:
+            outer, inner = sorted(each.folder.resolve() for each in (self.quarantine, self.sample))
+            if inner.is_relative_to(outer):
+                raise ValueError("sample.folder and quarantine.folder must lie apart")
         return self
 
     def settings(self, stage: str) -> StageSettings:

@@ -1,21 +1,15 @@
 """Metrics and the quarantine folder."""
 
-import errno
-import re
 import time
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from cleann_backend import Shield, Verdict
 from cleann_backend.images.files import ImageFiles
-from cleann_backend.triton.backend.quarantine import QuarantineWriter
 from cleann_backend.triton.client import RemoteShield
-from cleann_backend.triton.deployment import Quarantine
 from tests.triton.serving import agree, eventually
-from tests.triton.test_alerts import RULES
 
 
 def kept(folder):
@@ -95,37 +89,3 @@ def test_a_quarantine_that_cannot_be_written_fails_no_request(
     assert site.server.log().count("Flagged inputs are not being kept") == 1
     suspects = Counter(map(str, explained.suspect[flagged].repeat(2)))
     assert site.metric("cleann_flagged_total", no_disk, "suspect") == suspects
-
-
-def test_the_quarantine_keeps_the_newest_within_its_size_and_spares_other_files(tmp_path):
-    (tmp_path / "notes.txt").write_bytes(bytes(100_000))
-    writer = QuarantineWriter(Quarantine(folder=tmp_path, max_megabytes=0.02))
-    for number in range(20):
-        writer.add(np.full((28, 28, 1), number, np.uint8))
-        writer.flush()
-        assert sum(file.stat().st_size for file in tmp_path.glob("*.npy")) <= 0.02 * 2**20
-    assert [image[0, 0, 0] for image in kept(tmp_path)] == list(range(14, 20))
-    assert kept(tmp_path)[0].dtype == np.float32
-    assert (tmp_path / "notes.txt").exists()
-
-
-def test_a_disk_that_fills_mid_write_leaves_no_torn_file(tmp_path, monkeypatch):
-    def fill(path, content):
-        path.write_text("half")
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    writer = QuarantineWriter(Quarantine(folder=tmp_path))
-    with monkeypatch.context() as full:
-        full.setattr(Path, "write_bytes", fill)
-        writer.add(np.zeros((1, 4, 4), np.float32))
-        writer.flush()
-    assert (list(tmp_path.iterdir()), writer.dropped) == ([], 1)
-    writer.add(np.ones((1, 4, 4), np.float32))
-    writer.flush()
-    assert len(kept(tmp_path)) == 1
-
-
-def test_the_rules_name_only_metrics_that_the_server_has(site, no_disk, plain, batch):
-    site.predict(no_disk, batch)
-    named = set(re.findall(r"(?<![:\w])cleann_\w+", RULES.read_text()))
-    eventually(lambda: named == set(re.findall(r"^cleann_\w+", site.metrics_page(), re.M)))

@@ -1,8 +1,10 @@
 """The aggregator as it is deployed: enforcing or watching, and counted."""
 
+import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -12,13 +14,17 @@ from cleann_backend.stages import Blueprint, Verdict
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.forms import to_labels
 from cleann_backend.stages.second_look import Outcome
-from cleann_backend.stages.wiring import INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call
-from cleann_backend.triton.backend.tally import Alarm, Tally
+from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call
+from cleann_backend.triton.backend.tally import Answered, Tally
 from cleann_backend.triton.contract.ports import other_wires
 from cleann_backend.triton.contract.probe import is_probe
 from cleann_backend.triton.contract.stored import REJECTION
 from cleann_backend.triton.deployment import Deployment
+from cleann_backend.triton.evidence.folder import Answer
 
+REQUEST_ID = "request_id"
+"""A wire that only the evidence reads: for each row, the ID that its client gave the request."""
+_LONGEST_ID = 256
 _REJECTED = {"blocked": {Verdict.BLOCKED}, "flagged": {Verdict.BLOCKED, Verdict.REPAIRED}}
 
 _log = logging.getLogger(__name__)
@@ -38,6 +44,10 @@ class Decider:
     def watching(self) -> bool:
         return self.deployment.mode == "watch"
 
+    @property
+    def _rejected(self) -> Collection[Verdict]:
+        return () if self.watching else _REJECTED.get(self.deployment.reject, ())
+
     def __call__(self, wires: Arrays, hurried: bool) -> Arrays:
         """Every output that the model declares."""
         decided, outcomes = self._decide(wires, hurried)
@@ -50,21 +60,22 @@ class Decider:
             own = decided["cleann_label"][:, 0].copy()
             for row, outcome in outcomes.items():
                 own[row] = outcome.suspect
-        self._count(wires[INPUT], decided, outcomes, own, hurried)
+        self._count(wires, decided, own, outcomes, hurried)
         return results
 
     def victims_own(self, wires: Arrays) -> Arrays:
         """The outputs that need no verdict while the shield watches."""
         features, scores = self._bare(wires)
         labels = to_labels(scores, self.blueprint.victim.spec)[:, None]
-        return {OUTPUT: scores, "cleann_label": labels, **self._others(features, scores)}
+        own = {OUTPUT: scores, "cleann_label": labels, CHANGED: np.zeros(labels.shape, bool)}
+        return {**own, **self._others(features, scores)}
 
     def release(self, verdicts: Array) -> None:
         """Raise if the deployment answers a request that has these verdicts with an error."""
-        if self.deployment.reject == "never" or self.watching:
+        if not self._rejected:
             return
         for index, verdict in enumerate(verdicts.ravel().tolist()):
-            if verdict in _REJECTED[self.deployment.reject]:
+            if verdict in self._rejected:
                 raise InputError(f"Input {index} was {REJECTION}: {Verdict(verdict).name}.")
 
     def _decide(self, wires: Arrays, hurried: bool) -> tuple[Arrays, dict[int, Outcome]]:
@@ -91,18 +102,28 @@ class Decider:
         return features, self.call(back, {"features": features})[VICTIM_OUTPUT]
 
     def _count(
-        self,
-        images: Array,
-        decided: Arrays,
-        outcomes: dict[int, Outcome],
-        own: Array,
-        hurried: bool,
+        self, wires: Arrays, decided: Arrays, own: Array, flagged: Collection[int], hurried: bool
     ) -> None:
-        changed, alarms = decided["cleann_label"][:, 0] != own, []
-        for row, outcome in outcomes.items():
-            if is_probe(images[row]):
-                changed[row] = False
-                continue
-            reason = decided[REASON][row, 0].decode()
-            alarms.append(Alarm(images[row], outcome.verdict, int(own[row]), reason, changed[row]))
-        self.tally.add(len(images) - len(outcomes), alarms, np.count_nonzero(changed), hurried)
+        def answered(rows: Collection[int]) -> list[Answered]:
+            real = [row for row in rows if not is_probe(wires[INPUT][row])]
+            return [(wires[INPUT][row], self._answer(wires, decided, own, row)) for row in real]
+
+        differing = np.flatnonzero(decided["cleann_label"][:, 0] != own)
+        changed = sum(not is_probe(wires[INPUT][row]) for row in differing)
+        self.tally.add(len(own) - len(flagged), answered(flagged), changed, hurried)
+        self.tally.add_to_sample(answered(self.tally.draw(len(own))))
+
+    def _answer(self, wires: Arrays, decided: Arrays, own: Array, row: int) -> Answer:
+        label, verdict = decided["cleann_label"][row, 0], Verdict(decided["cleann_verdict"][row, 0])
+        served = own[row] if self.watching else label
+        return Answer(
+            time=datetime.now(UTC),
+            request_id=wires[REQUEST_ID][row][:_LONGEST_ID] if REQUEST_ID in wires else "",
+            generation=self.tally.generation,
+            victim_label=int(own[row]),
+            shield_label=int(label),
+            served_label=None if verdict in self._rejected else int(served),
+            verdict=verdict.name,
+            reason=decided[REASON][row, 0].decode(),
+            sha256=hashlib.sha256(wires[INPUT][row].tobytes()).hexdigest(),
+        )

@@ -15,6 +15,8 @@ _FAMILIES = {
     "cleann_hurried_total": (_COUNTER, "Flagged inputs that got no repairs, under a flood"),
     "cleann_refused_total": (_COUNTER, "Requests that the shield had no room for"),
     "cleann_expected_alarm_ratio": (_GAUGE, "Share of clean inputs expected to be flagged"),
+    "cleann_misfit": (_GAUGE, "1 while most traffic lies outside the values that were fitted on"),
+    "cleann_known_triggers": (_GAUGE, "Triggers that the shield has learned, by their class"),
     "cleann_engine_fallbacks_total": (_COUNTER, "Calls that the CPU answered for a lost engine"),
     "cleann_quarantine_dropped_total": (_COUNTER, "Flagged inputs that were not written to disk"),
 }
@@ -23,10 +25,10 @@ _FAMILIES = {
 class Metrics:
     """Each update is a round trip to the server's process, so none belongs on a request's path."""
 
-    def __init__(self, shield: str) -> None:
+    def __init__(self, shield: str, generation: str) -> None:
         # Triton frees a series when any process that holds it lets go, and the next update from
         # another crashes the server. With the process among the labels, none is ever shared.
-        self._labels = {"shield": shield, "process": str(os.getpid())}
+        self._labels = {"shield": shield, "generation": generation, "process": str(os.getpid())}
         self._families: dict[str, Any] = {}
         self._series: dict[tuple[str, ...], tuple[Any, float]] = {}
 

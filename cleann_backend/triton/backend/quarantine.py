@@ -1,84 +1,89 @@
-"""Keep the newest flagged inputs on disk, for `cleann learn-trigger` and for people to look at."""
+"""Keep inputs on disk, for `cleann defend` to learn from and for people to look at."""
 
-import io
 import logging
 import os
-import re
+import threading
 import time
-from collections import defaultdict, deque
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from cleann_backend.arrays import Array
-from cleann_backend.triton.deployment import Quarantine
+from cleann_backend.triton.deployment import Quarantine, Sample
+from cleann_backend.triton.evidence.eviction import Order, at_random, least_telling_first, surplus
+from cleann_backend.triton.evidence.folder import Answer, Entry, EvidenceFolder, Prefix
 
-_MAX_FILES = 1000
-"""The folder is listed at every write."""
-_MAX_WAITING_BYTES = 16 * 2**20
-_HEADER_BYTES = 128
-_OURS = re.compile(r"\.?flagged-(\d+)-\d+(-\w+)?\.(npy|part)")
+_MAX_WAITING_BYTES = 32 * 2**20
 
 _log = logging.getLogger(__name__)
 
 
-class QuarantineWriter:
+class EvidenceWriter:
     """`add` only queues, and `flush` runs in another thread, so the disk never holds a request."""
 
-    def __init__(self, settings: Quarantine) -> None:
-        self._folder, self._budget = settings.folder, int(settings.max_megabytes * 2**20)
-        self._waiting: deque[tuple[str, Array]] = deque()
+    def __init__(self, settings: Quarantine | Sample, prefix: Prefix, order: Order) -> None:
+        self._folder, self._prefix = EvidenceFolder(settings.folder, prefix), prefix
+        self._budget, self._order = int(settings.max_megabytes * 2**20), order
+        self._lock = threading.Lock()
+        self._waiting: dict[str, tuple[Entry, Array]] = {}
+        self._latest = 0
         self.dropped = 0
         """Inputs that were not written, for want of room in the queue or on the disk."""
         self._failing = False
 
-    def add(self, image: Array, reason: str = "unknown") -> None:
-        # Always a copy, and of floats: readers take integers for pixels yet to be preprocessed.
-        kept = image.astype(image.dtype if image.dtype.kind == "f" else np.float32)
-        room = min(self._budget - _HEADER_BYTES, _MAX_WAITING_BYTES)
-        if (len(self._waiting) + 1) * kept.nbytes <= room:
-            self._waiting.append((reason, kept))
-        else:
-            self.dropped += 1
+    @classmethod
+    def of_quarantine(cls, settings: Quarantine) -> Self:
+        return cls(settings, "flagged", least_telling_first)
+
+    @classmethod
+    def of_sample(cls, settings: Sample) -> Self:
+        return cls(settings, "sampled", at_random)
+
+    def add(self, inputs: Sequence[tuple[Array, Answer]]) -> None:
+        """A full queue chooses as a full folder does, or a flood would keep attacks out of it."""
+        with self._lock:
+            for image, answer in inputs:
+                # Always a copy, of floats: readers take integers for pixels yet to be preprocessed.
+                kept = image.astype(image.dtype if image.dtype.kind == "f" else np.float32)
+                entry = self._entry(kept, answer)
+                if entry.size <= self._budget:
+                    self._waiting[entry.name] = entry, kept
+                else:
+                    self.dropped += 1
+            queued = [entry for entry, _ in self._waiting.values()]
+            for entry in surplus(queued, _MAX_WAITING_BYTES, self._order):
+                del self._waiting[entry.name]
+                self.dropped += 1
 
     def flush(self) -> None:
-        """A file for each reason."""
-        batches = defaultdict(list)
-        for _ in range(len(self._waiting)):
-            reason, image = self._waiting.popleft()
-            batches[reason].append(image)
-        for reason, images in batches.items():
-            self._keep(images, reason)
-
-    def _keep(self, images: list[Array], reason: str) -> None:
+        with self._lock:
+            waiting, self._waiting = self._waiting, {}
+        if not waiting:
+            return
         try:
-            self._write(np.stack(images), reason)
+            self._write(waiting)
             self._failing = False
         except OSError as error:
-            self.dropped += len(images)
+            with self._lock:
+                self.dropped += len(waiting)
             if not self._failing:
-                _log.warning("Flagged inputs are not being kept in %s: %s", self._folder, error)
+                kind, path = self._prefix.capitalize(), self._folder.path
+                _log.warning("%s inputs are not being kept in %s: %s", kind, path, error)
             self._failing = True
 
-    def _write(self, batch: Array, reason: str) -> None:
-        content = io.BytesIO()
-        np.save(content, batch, allow_pickle=False)
-        self._folder.mkdir(parents=True, exist_ok=True)
-        self._make_room(content.tell())
-        name = f"flagged-{time.time_ns()}-{os.getpid()}-{reason}"
-        partial = self._folder / f".{name}.part"
-        try:
-            partial.write_bytes(content.getbuffer())
-            partial.rename(self._folder / f"{name}.npy")
-        finally:
-            partial.unlink(missing_ok=True)
+    def _entry(self, image: Array, answer: Answer) -> Entry:
+        self._latest = max(time.time_ns(), self._latest + 1)
+        name = f"{self._prefix}-{self._latest}-{os.getpid()}-{answer.reason}".removesuffix("-")
+        return Entry.new(name, self._latest, image, answer)
 
-    def _make_room(self, needed: int) -> None:
-        """Delete the oldest of our own files. Other processes may be doing the same."""
-        ours = [(int(m[1]), m[0]) for f in self._folder.iterdir() if (m := _OURS.fullmatch(f.name))]
-        for count, (_, name) in enumerate(sorted(ours, reverse=True), start=2):
-            try:
-                needed += (self._folder / name).stat().st_size
-                if needed > self._budget or count > _MAX_FILES:
-                    (self._folder / name).unlink()
-            except FileNotFoundError:
-                continue
+    def _write(self, waiting: dict[str, tuple[Entry, Array]]) -> None:
+        """Takes each input out of `waiting` once it is dealt with."""
+        self._folder.path.mkdir(parents=True, exist_ok=True)
+        entries = [*self._folder.entries(), *(entry for entry, _ in waiting.values())]
+        for entry in surplus(entries, self._budget, self._order):
+            if not waiting.pop(entry.name, None):
+                self._folder.remove(entry)
+        for name in list(waiting):
+            self._folder.write(*waiting[name])
+            del waiting[name]

@@ -23,8 +23,9 @@ class Reporter:
         tally: Tally | None,
         bound: Door | Inbox | None,
         engines: Collection[Engine],
+        generation: str = "",
     ) -> None:
-        self._metrics = Metrics(manifest.name) if manifest.deployment.metrics else None
+        self._metrics = Metrics(manifest.name, generation) if manifest.deployment.metrics else None
         self._tally, self._bound, self._engines = tally, bound, engines
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
