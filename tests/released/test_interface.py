@@ -1,6 +1,6 @@
-"""What the first release offered to programs and scripts is still there, and is called alike.
+"""What the releases offered to programs and scripts is still there, and is called alike.
 
-`interface.txt` was listed from that release. `...` is a default that is not a plain value.
+Each `interface.txt` was listed from a release. `...` is a default that is not a plain value.
 """
 
 import inspect
@@ -12,7 +12,8 @@ import typer
 
 from cleann_backend.cli import app
 
-LINES = Path(__file__).with_name("interface.txt").read_text().splitlines()
+LISTS = Path(__file__).parent.rglob("interface.txt")
+LINES = sorted({line for file in LISTS for line in file.read_text().splitlines()})
 NAMES = [line for line in LINES if line.startswith("cleann_backend")]
 COMMANDS = [line.split()[1:] for line in LINES if line.startswith("cleann ")]
 

@@ -1,4 +1,9 @@
-"""Shields of format 1, written by the first release for a small victim with random weights."""
+"""Shields as the releases wrote them, with the answers that they gave then.
+
+Format 1's victim has random weights. Format 2's tells four shapes apart, and obeys a tint and a
+patch. Its `encoder` is one random convolution; `tint` is that shield after learning the tint, and
+`pattern` after learning the patch as well.
+"""
 
 from pathlib import Path
 
@@ -9,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cleann_backend import Shield
 
 RELEASED = Path(__file__).parent / "shields"
+FORMAT_2 = Path(__file__).parent / "format2"
 
 
 @pytest.mark.parametrize("name", ["default", "paper", "learned"])
@@ -25,3 +31,25 @@ def test_a_released_shield_scores_as_it_did_and_is_saved_whole(name, tmp_path):
         assert_allclose(answer.output[passed], recorded[f"{name}.output"][passed], atol=1e-3)
         assert shield.blueprint.config.witness == "none"
         assert len(shield.blueprint.triggers) == (name == "learned")
+
+
+def assert_answers_as_recorded(answer, name):
+    recorded = np.load(FORMAT_2 / "answers.npz")
+    assert set(recorded[f"{name}.verdict"]) == {0, 1, 2}
+    for field in "verdict", "label", "reason", "mask":
+        assert_array_equal(getattr(answer, field), recorded[f"{name}.{field}"], err_msg=field)
+    assert_allclose(answer.score, recorded[f"{name}.score"], rtol=5e-3, atol=5e-3)
+    assert_allclose(answer.output, recorded[f"{name}.output"], rtol=5e-3, atol=2e-2)
+
+
+@pytest.mark.parametrize(
+    ("name", "targets"), [("dictionary", []), ("encoder", []), ("tint", [1]), ("pattern", [1, 2])]
+)
+def test_a_shield_with_a_witness_answers_as_it_did_and_is_saved_whole(name, targets, tmp_path):
+    recorded, old = np.load(FORMAT_2 / "answers.npz"), Shield.load(FORMAT_2 / "shields" / name)
+    old.save(tmp_path)
+    for shield in old, Shield.load(tmp_path):
+        answer = shield.predict(shield.prepare(recorded["images"]))
+        assert_answers_as_recorded(answer, name)
+        assert_array_equal(answer.changed, answer.label != recorded["victim.label"])
+        assert sorted(trigger.target for trigger in shield.blueprint.triggers) == targets

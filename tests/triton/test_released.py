@@ -1,4 +1,4 @@
-"""Repositories of format 1, written by the first release for a small victim with random weights."""
+"""Repositories as the releases wrote them, for the small victims of `tests/released`."""
 
 import shutil
 from pathlib import Path
@@ -9,6 +9,8 @@ import pytest
 from cleann_backend import Shield
 from cleann_backend.cli import run
 from cleann_backend.triton.client import Control, RemoteShield
+from cleann_backend.triton.repository.disk import digest
+from tests.released.test_shields import FORMAT_2, assert_answers_as_recorded
 from tests.triton.serving import Traffic, agree
 
 RELEASED = Path(__file__).parents[1] / "released" / "repositories"
@@ -41,3 +43,32 @@ def test_a_released_repository_is_served_upgraded_and_rolled_back(site, deploy, 
     with RemoteShield(site.url(name)) as remote:
         on_disk = {path.parent.name for path in site.repository.glob(f"{name}*/1/*/cleann.json")}
         assert on_disk == {remote.facts.generation}
+
+
+@pytest.mark.parametrize(("layout", "kind"), [("ensemble", "pattern"), ("fused", "encoder")])
+def test_a_released_stand_in_is_served_upgraded_and_restored(site, layout, kind, tmp_path):
+    name, recorded = f"like-{layout}", np.load(FORMAT_2 / "answers.npz")
+    old, folder = FORMAT_2 / "shields" / kind, site.repository / name
+    inputs = Shield.load(old).prepare(recorded["images"])
+    shutil.copytree(FORMAT_2 / layout, site.repository, dirs_exist_ok=True)
+    originals = shutil.copytree(FORMAT_2 / "originals", tmp_path / "originals")
+    control = ["--server", site.url(), "--originals", originals]
+
+    def plain_labels():
+        return list(site.infer(name, {"image": inputs}).as_numpy("logits").argmax(1))
+
+    Control(site.url()).load([name, f"{name}_verdicts"])
+    try:
+        run(["health", site.url(name), "--timeout", 60])
+        assert_answers_as_recorded(site.predict(name, inputs), kind)
+        assert plain_labels() == list(recorded[f"{kind}.label"])
+
+        where = ["--repository", site.repository, "--like", folder, "--layout", "fused"]
+        run(["export", old, *where, *control])
+        assert plain_labels() == list(recorded[f"{kind}.label"])
+
+        run(["restore", folder, *control])
+        assert digest(folder) == digest(FORMAT_2 / "originals" / name)
+        assert plain_labels() == list(recorded["victim.label"])
+    finally:
+        site.unload(name)
