@@ -56,3 +56,8 @@ def principal_axes(rows: Array, rank: int, rng: np.random.Generator) -> tuple[Ar
     energy, vectors = energy[::-1][:rank], vectors[:, ::-1][:, :rank]
     axes = vectors if span is None else span @ vectors
     return np.ascontiguousarray(axes.T, dtype=np.float32), np.maximum(energy, 0)
+
+
+def signed_roots(values: Array) -> Array:
+    """Activations have heavy tails; their square roots are much nearer to Gaussian."""
+    return np.copysign(np.sqrt(np.abs(values)), values)

@@ -11,7 +11,7 @@ def resizer(shape: tuple[int, ...], window: Array, size: Array) -> Operator:
 
     All three are height and width. Each image's result is the same in any batch.
     """
-    return banded(*map(_weights, shape, window.tolist(), size.tolist()))
+    return banded(*map(resizing_weights, shape, window.tolist(), size.tolist()))
 
 
 def banded(down: Array, across: Array) -> Operator:
@@ -23,7 +23,7 @@ def banded(down: Array, across: Array) -> Operator:
     return lambda images: down.T @ images @ across
 
 
-def _weights(length: int, window: int, size: int) -> Array:
+def resizing_weights(length: int, window: int, size: int) -> Array:
     """[length, size]."""
     step = window / size
     centres = (length - window) // 2 + (np.arange(size) + 0.5) * step - 0.5

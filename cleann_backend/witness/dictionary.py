@@ -1,5 +1,6 @@
 """An eye for small and special pictures: where a dictionary of their own patches responds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -66,7 +67,13 @@ class DictionaryEye:
     def name(self) -> str:
         return "dictionary"
 
-    def viewer(self, shape: tuple[int, ...], engine: Engine, threads: int | None) -> Operator:
+    def viewer(
+        self,
+        shape: tuple[int, ...],
+        engine: Engine,
+        threads: int | None,
+        providers: Sequence[str] | None = None,
+    ) -> Operator:
         """From planes of this height and width to their views."""
         cut, respond = self._cutter(shape), engine.affine(self.filters)
         down, across = (_cells(side - PATCH + 1) for side in self.size.tolist())

@@ -1,12 +1,13 @@
 """An eye for photographs: a pretrained encoder's pooled features."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from cleann_backend import victim
-from cleann_backend.analysis.dictionary import unit_rows
+from cleann_backend.analysis.dictionary import signed_roots, unit_rows
 from cleann_backend.analysis.resizing import resizer
 from cleann_backend.arrays import Array
 from cleann_backend.engines.protocol import Engine, Operator
@@ -23,16 +24,25 @@ class EncoderEye:
     window: Array
     size: Array
     """The height and width that are looked at, and what they are resized to."""
+    roots: bool = True
+    """Whether to take square roots, which tame the heavy tails of rectified features."""
 
-    def viewer(self, shape: tuple[int, ...], engine: Engine, threads: int | None) -> Operator:
+    def viewer(
+        self,
+        shape: tuple[int, ...],
+        engine: Engine,
+        threads: int | None,
+        providers: Sequence[str] | None = None,
+    ) -> Operator:
         """From planes of this height and width to their views."""
         victim.check_half(self.model)
-        resize, encode = resizer(shape, self.window, self.size), victim.Session(self.model, threads)
+        resize = resizer(shape, self.window, self.size)
+        encode = victim.Session(self.model, threads, providers)
 
         def view(planes: Array) -> Array:
-            # One at a time is no slower on a CPU, and bounds the memory of a large batch.
+            # One at a time is no slower on a CPU, and no input can sway another's embedding.
             features = np.vstack([pooled(encode(resize(image[None]))[0]) for image in planes])
-            return unit_rows(np.copysign(np.sqrt(np.abs(features)), features))
+            return unit_rows(signed_roots(features) if self.roots else features)
 
         return view
 

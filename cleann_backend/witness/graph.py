@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from onnx import NodeProto, TensorProto, helper, numpy_helper
+from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.arrays import Array
@@ -33,6 +33,13 @@ class Graph:
             scaled = self.add("Mul", INPUT, np.diag(weights)[:, None, None])
             return self.add("Add", scaled, bias[:, None, None])
         return self.add("Conv", INPUT, weights[..., None, None], bias)
+
+    def model(self, planes: list[int], output: str) -> ModelProto:
+        """From one image of `planes` to the row `output`."""
+        source = helper.make_tensor_value_info(INPUT, TensorProto.FLOAT, [1, *planes])
+        result = helper.make_tensor_value_info(output, TensorProto.FLOAT, [1, None])
+        graph = helper.make_graph(self.nodes, "encoder", [source], [result], self.constants)
+        return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 20)], ir_version=9)
 
     def _constant(self, value: Array | np.generic) -> str:
         name = f"cleann_witness_constant_{len(self.constants)}"
