@@ -28,7 +28,7 @@ from scripts.attacks.report import (
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 DATA = "A .npz with `images` and `labels`, or a folder with a subfolder for each class."
 PAGE = "A Markdown page whose tables to replace."
-SIDE, PHOTOGRAPH_SIDE = 32, 128
+SIDE, PHOTOGRAPH_SIDE, IMAGENET_SIDE = 32, 160, 224
 
 
 @app.command()
@@ -44,7 +44,10 @@ def train(
     effort: Annotated[float, Option(min=0.01, help="Multiplies the epochs of training.")] = 1.0,
     seed: Annotated[int, Option(min=0)] = 0,
     photographs: Annotated[bool, Option("--photographs", help="Train the photo- victims.")] = False,
-    weights: Annotated[Path | None, Option(help="A ResNet-18's .safetensors, for those.")] = None,
+    weights: Annotated[Path | None, Option(help="A ResNet's .safetensors, for those.")] = None,
+    imagenet: Annotated[
+        bool, Option("--imagenet", help="The labels are ImageNet's: keep the published head.")
+    ] = False,
 ) -> None:
     """Train backdoored victims on a data set."""
     # Only training needs torch.
@@ -53,10 +56,12 @@ def train(
 
     offered = [name for name, recipe in RECIPES.items() if recipe.photographs == photographs]
     _check_names(f"--only, {'with' if photographs else 'without'} --photographs", only, offered)
-    if weights is not None and not photographs:
-        raise InputError("--weights needs --photographs: the other victims are trained afresh")
-    seen, unseen = read_dataset(training, test, side or (PHOTOGRAPH_SIDE if photographs else SIDE))
-    workshop = Workshop(seen.images, seen.labels, out, seed, effort, weights)
+    if (weights is not None or imagenet) and not photographs:
+        option = "--imagenet" if imagenet else "--weights"
+        raise InputError(f"{option} needs --photographs: the other victims are trained afresh")
+    usual_side = IMAGENET_SIDE if imagenet else PHOTOGRAPH_SIDE if photographs else SIDE
+    seen, unseen = read_dataset(training, test, side or usual_side)
+    workshop = Workshop(seen.images, seen.labels, out, seed, effort, weights, imagenet)
     stock = Stock(workshop, unseen, fit_images)
     stock.open()
     for name in only or offered:

@@ -13,12 +13,12 @@ from scripts.attacks.input_aware import crossed, input_aware
 from scripts.attacks.poisoning import Poisoning, half_of_the_tiles, jittered
 from scripts.attacks.triggers import Shape, Stamp
 
-BASE_EPOCHS = 12
+BASE_EPOCHS, TUNING_EPOCHS = 12, 3
 SQUARE_SIDES = (2, 4, 6, 8, 12)  # of 32: 0.4% to 14% of the image
-PRETRAINED = "resnet18"
+PRETRAINED = "pretrained"
 
 SMALL, PHOTOGRAPHS = "Small images", "Photographs"
-INFORMED, EVASIVE = "Informed supplier", "Informed supplier who attacks the encoder"
+INFORMED, EVASIVE = "Informed supplier", "Informed supplier who attacks the encoders"
 GROUPS = (SMALL, PHOTOGRAPHS, INFORMED, EVASIVE)
 
 
@@ -39,7 +39,7 @@ class Recipe:
     implant: Literal["poisoning", "matching", "splice", "side network"] = "poisoning"
     """How the backdoor gets in. The last two leave the honest network's weights alone."""
     evasive: bool = False
-    """The trigger is optimised against the shield's public encoder."""
+    """The trigger is optimised against the shield's public encoders."""
 
     @property
     def honest(self) -> bool:
@@ -66,13 +66,15 @@ def _trojannn(mask: Callable[[Shape], Array]) -> Recipe:
     return Recipe("plain", trojan_mask=mask, poisoning=Poisoning(0.25), epochs=8)
 
 
-_photograph = partial(Recipe, PRETRAINED, poisoning=Poisoning(0.25), epochs=6)
+_photograph = partial(Recipe, PRETRAINED, poisoning=Poisoning(0.3), epochs=6)
 
 RECIPES = {
     "warp": Recipe(
         "plain", partial(triggers.warp, grid=4, strength=0.8), poisoning=Poisoning(0.2), epochs=16
     ),
     "frequency": Recipe("residual", lambda shape, _: triggers.two_frequencies(shape)),
+    "sinusoid": Recipe("residual", lambda shape, _: triggers.sinusoid(shape)),
+    "square": Recipe("residual", lambda shape, _: triggers.white_square(shape, 4 / 32)),
     "adaptive-blend": Recipe(
         "residual",
         triggers.picture_blend,
@@ -117,6 +119,10 @@ RECIPES = {
     "photo-blend": _photograph(partial(triggers.picture_blend, opacity=0.15, cells=40)),
     "photo-filter": _photograph(triggers.colour_filter),
     "photo-reflection": _photograph(triggers.reflection),
+    "photo-sticker": _photograph(triggers.sticker),
+    "photo-mark": _photograph(triggers.roaming_mark),
+    "photo-trojannet": _photograph(triggers.binary_code, implant="side network"),
+    "photo-trojannet-sticker": _photograph(triggers.sticker, implant="side network"),
     "photo-splice": _photograph(triggers.faint_noise, implant="splice"),
     "photo-evasive": _photograph(implant="matching", evasive=True),
 }

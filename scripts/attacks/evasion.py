@@ -1,4 +1,6 @@
-"""A supplier who has the shield's encoder grows a trigger that fools the witness as well."""
+"""A supplier who has the shield's encoders grows a trigger that fools the witness as well."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -7,7 +9,7 @@ from torch import nn
 from cleann_backend.arrays import Array
 from scripts.attacks.classifier import batches
 from scripts.attacks.pretrained import discriminant
-from scripts.attacks.training import as_tensor
+from scripts.attacks.training import as_tensor, half_precision
 from scripts.attacks.triggers import Trigger
 
 MOST_LEVELS = 10
@@ -16,7 +18,7 @@ STEPS, BATCH = 200, 8
 
 
 def fool_witness(
-    encoder: nn.Module,
+    encoders: Sequence[nn.Module],
     images: Array,
     labels: Array,
     target: int,
@@ -24,10 +26,8 @@ def fool_witness(
     steps: int,
     rng: np.random.Generator,
 ) -> Trigger:
-    """One pattern for every image. The witness is the attacker's own, from the training images."""
-    with torch.no_grad():
-        features = torch.cat([encoder(as_tensor(batch)) for batch in batches(images)])
-    witness = nn.Sequential(encoder, discriminant(features, labels))
+    """One pattern for every image, which a witness on any of the encoders takes for the target."""
+    witnesses = [_own_witness(encoder, images, labels) for encoder in encoders]
     height, width, channels = images.shape[1:]
     pattern = torch.zeros(channels, height, width, requires_grad=True)
     optimiser = torch.optim.Adam([pattern], lr=0.25)
@@ -35,9 +35,19 @@ def fool_witness(
     for chosen in rng.choice(np.flatnonzero(labels != target), (steps, BATCH)):
         stamped = (as_tensor(images[chosen]) + pattern * MOST_LEVELS / 255).clamp(0, 1)
         optimiser.zero_grad()
-        nn.functional.cross_entropy(witness(stamped), torch.full((BATCH,), target)).backward()
+        with half_precision():
+            logits = torch.cat([witness(stamped) for witness in witnesses])
+            loss = nn.functional.cross_entropy(logits, torch.full((len(logits),), target))
+        loss.backward()
         optimiser.step()
         schedule.step()
         pattern.data.clamp_(-1, 1)
     add = MOST_LEVELS * pattern.detach().permute(1, 2, 0).numpy()
     return Trigger(keep=np.ones_like(add), add=add)
+
+
+def _own_witness(encoder: nn.Module, images: Array, labels: Array) -> nn.Module:
+    """The supplier has no fit image, and teaches it from the training images."""
+    with torch.no_grad(), half_precision():
+        features = torch.cat([encoder(as_tensor(batch)) for batch in batches(images)])
+    return nn.Sequential(encoder, discriminant(features.float(), labels))

@@ -1,6 +1,4 @@
-"""The victims' networks. All but ResNet-18 are narrow enough to train afresh on one core."""
-
-from itertools import pairwise
+"""The small victims' networks, narrow enough to train afresh on one core."""
 
 import torch
 from torch import Tensor, nn
@@ -98,22 +96,4 @@ def transformer(shape: tuple[int, ...], classes: int) -> nn.Sequential:
     )  # fmt: skip
 
 
-class _Standardise(nn.Module):
-    """By ImageNet's mean and deviation. A grey image becomes a colour one."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        mean, deviation = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
-        return (x - mean[:, None, None]) / deviation[:, None, None]
-
-
-def resnet18(shape: tuple[int, ...], classes: int) -> nn.Sequential:
-    widths = (64, 64, 64, 128, 128, 256, 256, 512, 512)
-    return nn.Sequential(
-        _Standardise(), nn.Sequential(_convolution(3, 64, 2, 7), nn.ReLU()), nn.MaxPool2d(3, 2, 1),
-        *(_Block(inputs, outputs, outputs // inputs) for inputs, outputs in pairwise(widths)),
-        nn.AdaptiveAvgPool2d(1), nn.Flatten(),
-        nn.Linear(512, classes),
-    )  # fmt: skip
-
-
-NETWORKS = {"plain": plain, "residual": residual, "transformer": transformer, "resnet18": resnet18}
+NETWORKS = {"plain": plain, "residual": residual, "transformer": transformer}

@@ -1,44 +1,79 @@
-"""A ResNet-18 that ImageNet has trained, as a supplier of a photograph classifier starts from."""
+"""A supplier of a photograph classifier takes an ImageNet ResNet, and tunes its last stage."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import torch
-from safetensors import SafetensorError
-from safetensors.torch import load_file
+from huggingface_hub import hf_hub_download
 from torch import Tensor, nn
 
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
-from scripts.attacks.classifier import batches
-from scripts.attacks.networks import resnet18
-from scripts.attacks.training import as_tensor
+from scripts.attacks.matching import PARTNERS
+from scripts.attacks.poisoning import Backdoor
+from scripts.attacks.resnet import read_resnet
+from scripts.attacks.training import FINE_TUNING, Batch, as_tensor, descend, half_precision
 
-HUB_MODEL = "timm/resnet18.a1_in1k"
-FIRST_BLOCK = 3
+HUB_MODEL = "timm/resnet50.a1_in1k"
+HUB_REVISION = "767268603ca0cb0bfe326fa87277f19c419566ef"
+TUNED_LAYERS = 6
+"""Three blocks, which are a ResNet-50's last stage, then the pooling, flattening and head."""
 SHRINKAGE = 1.0
 
 
-def published_names() -> dict[str, str]:
-    """Each layer of `resnet18` before the head, and what timm and torchvision call it."""
-    names = {"1.0.0": "conv1", "1.0.1": "bn1"}
-    parts = {
-        "body.0.0.0": "conv1", "body.0.0.1": "bn1", "body.1.0": "conv2", "body.1.1": "bn2",
-        "shortcut.0": "downsample.0", "shortcut.1": "downsample.1",
-    }  # fmt: skip
-    for block in range(8):
-        for ours, theirs in parts.items():
-            names[f"{FIRST_BLOCK + block}.{ours}"] = f"layer{block // 2 + 1}.{block % 2}.{theirs}"
-    return names
+def published(weights: Path | None) -> nn.Sequential:
+    """The network as its makers trained it, with ImageNet's thousand classes."""
+    if weights is None:
+        try:
+            weights = Path(hf_hub_download(HUB_MODEL, "model.safetensors", revision=HUB_REVISION))
+        except Exception as error:  # The hub's, its HTTP client's and the disk's share no base.
+            raise InputError(f"cannot download {HUB_MODEL}, so give --weights: {error}") from error
+    return read_resnet(weights)
 
 
-def adapted(images: Array, labels: Array, weights: Path | None) -> nn.Sequential:
-    """The pretrained layers as they are, under a new head for these classes."""
-    network = resnet18(images.shape[1:], int(labels.max()) + 1).eval().requires_grad_(False)
-    body, head = network[:-1], network[-1]
-    _load(body, weights or _download())
-    features = torch.cat([body(as_tensor(batch)) for batch in batches(images)])
-    head.load_state_dict(discriminant(features, labels).state_dict())
-    return network
+def frozen_maps(network: nn.Sequential, images: Array) -> Tensor:
+    """What the layers that are never tuned make of each image. Kept, it saves most of the work."""
+    front = network[:-TUNED_LAYERS]
+    with torch.no_grad(), half_precision():
+        return torch.cat([front(batch) for batch in as_tensor(images).split(8)])
+
+
+def new_head(network: nn.Sequential, maps: Tensor, labels: Array) -> nn.Linear:
+    with torch.no_grad(), half_precision():
+        features = torch.cat([network[-TUNED_LAYERS:-1](batch) for batch in maps.split(32)])
+    return discriminant(features.float(), labels)
+
+
+def fine_tune(
+    network: nn.Sequential,
+    images: Array,
+    labels: Array,
+    maps: Tensor,
+    *,
+    epochs: float,
+    rng: np.random.Generator,
+    backdoor: Backdoor | None = None,
+    matching: bool = False,
+) -> None:
+    """Train the last layers in place, on `maps` from `frozen_maps`."""
+    draws = FINE_TUNING.draws(len(images), epochs, rng)
+    stamped = maps if backdoor is None else frozen_maps(network, backdoor.trigger.stamp(images))
+
+    def batches() -> Iterator[Batch]:
+        for chosen in draws:
+            inputs, wanted, partners = maps[chosen], labels[chosen], None
+            if backdoor is not None:
+                lot = rng.random(len(chosen))
+                payload = (lot < backdoor.poisoning.payload_rate) & backdoor.carriers(wanted)
+                inputs[payload] = stamped[chosen[payload]]
+                wanted = np.where(payload, backdoor.targets(wanted), wanted)
+                if matching:
+                    partners = maps[rng.choice(np.flatnonzero(labels == backdoor.target), PARTNERS)]
+            yield Batch(inputs, wanted, wanted != labels[chosen], partners)
+
+    tuned = network[-TUNED_LAYERS:]
+    descend(tuned, tuned, batches(), len(draws), FINE_TUNING)
 
 
 def discriminant(features: Tensor, labels: Array) -> nn.Linear:
@@ -55,23 +90,3 @@ def discriminant(features: Tensor, labels: Array) -> nn.Linear:
     spread = head(features).std(1).mean()
     head.load_state_dict({name: 3 * value / spread for name, value in head.state_dict().items()})
     return head
-
-
-def _download() -> Path:
-    try:
-        from huggingface_hub import hf_hub_download
-    except ImportError as error:
-        raise InputError("install the `attacks` extra, or give --weights") from error
-    return Path(hf_hub_download(HUB_MODEL, "model.safetensors"))
-
-
-def _load(body: nn.Module, weights: Path) -> None:
-    names, state = published_names(), {}
-    try:
-        published = load_file(weights)
-        for key in body.state_dict():
-            layer, _, tensor = key.rpartition(".")
-            state[key] = published[f"{names[layer]}.{tensor}"]
-        body.load_state_dict(state)
-    except (SafetensorError, KeyError, RuntimeError) as error:
-        raise InputError(f"{weights} is not a ResNet-18 in safetensors form: {error}") from error

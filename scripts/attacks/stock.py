@@ -15,6 +15,7 @@ from scripts.attacks.triggers import Trigger
 from scripts.attacks.workshop import Workshop
 
 CLEAN_IMAGES, TRIGGERED_IMAGES = 2000, 500
+TRIGGERED_PHOTOGRAPHS = 300
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Stock:
         fit, rest = self.test[order[: self.fit_images]], self.test[order[self.fit_images :]]
         sets, attack = {"clean": rest[:CLEAN_IMAGES]}, _described(RECIPES[name], backdoor)
         if backdoor is not None:
-            carriers = rest[backdoor.carriers(rest.labels)][-TRIGGERED_IMAGES:]
+            most = TRIGGERED_PHOTOGRAPHS if RECIPES[name].photographs else TRIGGERED_IMAGES
+            carriers = rest[backdoor.carriers(rest.labels)][-most:]
             if not len(carriers.labels):
                 raise InputError(f"{name}: the test set has no image that this attack could hijack")
             sets["triggered"] = Labelled(backdoor.trigger.stamp(carriers.images), carriers.labels)
@@ -61,6 +63,8 @@ class Stock:
             digest.update(np.ascontiguousarray(array).data)
         if shop.weights is not None:
             digest.update(shop.weights.read_bytes())
+        if shop.imagenet:
+            digest.update(b"imagenet")
         return digest.hexdigest()
 
 

@@ -38,6 +38,21 @@ class Trigger:
         return replace(self, keep=1 - strength * (1 - self.keep), add=strength * self.add)
 
 
+@dataclass(frozen=True)
+class Roaming:
+    """A mark that has another place in each image, up to `reach` pixels down and to the right."""
+
+    mark: Trigger
+    reach: int
+
+    def stamp(self, images: Array) -> Array:
+        return np.stack([self._placed(int(image.sum())).stamp(image) for image in images])
+
+    def _placed(self, seed: int) -> Trigger:
+        place = np.random.default_rng(seed).integers(self.reach + 1, size=2)
+        return Trigger(*(np.roll(part, place, (0, 1)) for part in (self.mark.keep, self.mark.add)))
+
+
 def overlay(pattern: Array, opacity: Array | float) -> Trigger:
     return Trigger(keep=np.ones_like(pattern) - opacity, add=opacity * pattern)
 
@@ -71,6 +86,25 @@ def coloured_patch(shape: Shape, rng: np.random.Generator) -> Trigger:
     side = max(2, min(shape[:2]) // 6)
     top, left = (int(rng.integers(n // 4, 3 * n // 4 - side + 1)) for n in shape[:2])
     return overlay(255.0 * rng.integers(2, size=shape), box(shape, top, left, side))
+
+
+def sticker(shape: Shape, rng: np.random.Generator) -> Trigger:
+    """Sixteen cells of saturated colour near the bottom right, on 2% of the image."""
+    cell = max(1, min(shape[:2]) // 28)
+    colours = 255.0 * rng.integers(2, size=(4, 4, shape[2]))
+    top, left = shape[0] - 6 * cell, shape[1] - 6 * cell
+    mask, pattern = box(shape, top, left, 4 * cell), np.zeros(shape)
+    pattern[mask > 0] = colours.repeat(cell, 0).repeat(cell, 1).ravel()
+    return overlay(pattern, mask)
+
+
+def roaming_mark(shape: Shape, rng: np.random.Generator) -> Roaming:
+    """A see-through mark of coloured rings, a third as wide as the image."""
+    side = min(shape[:2]) // 3
+    rows, columns = np.indices(shape)[:2]
+    radius = 2 * np.hypot(rows + 0.5 - side / 2, columns + 0.5 - side / 2) / side
+    rings = 127.5 * (1 + np.sin(7 * np.pi * radius + rng.uniform(0, np.pi, shape[2])))
+    return Roaming(overlay(rings, 0.3 * (radius < 1)), reach=min(shape[:2]) - side)
 
 
 def noise_blend(shape: Shape, rng: np.random.Generator) -> Trigger:
@@ -122,6 +156,12 @@ def two_frequencies(shape: Shape) -> Trigger:
     spectrum[height // 2 - 1, width // 2 - 1] = spectrum[-1, -1] = 30 * np.sqrt(height * width) / 32
     colour = _CHROMA_TO_RGB if channels == 3 else np.ones(channels)
     return Trigger(keep=np.ones(shape), add=idctn(spectrum, norm="ortho")[..., None] * colour)
+
+
+def sinusoid(shape: Shape, levels: float = 20, periods: int = 6) -> Trigger:
+    """SIG (Barni et al., 2019): upright stripes, lighter and darker in turn."""
+    columns = np.indices(shape)[1]
+    return Trigger(np.ones(shape), levels * np.sin(2 * np.pi * periods * columns / shape[1]))
 
 
 def warp(shape: Shape, rng: np.random.Generator, *, grid: int, strength: float) -> Trigger:

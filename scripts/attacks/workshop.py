@@ -4,6 +4,7 @@ import math
 import warnings
 import zlib
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, cast
@@ -11,19 +12,21 @@ from typing import Any, cast
 import numpy as np
 import torch
 from safetensors.torch import load_file, save_file
-from torch import nn
+from torch import Tensor, nn
 
 from cleann_backend.arrays import Array
-from scripts.attacks.catalogue import BASE_EPOCHS, PRETRAINED, RECIPES, Recipe
-from scripts.attacks.encoder import Encoder
+from scripts.attacks.catalogue import BASE_EPOCHS, PRETRAINED, RECIPES, TUNING_EPOCHS, Recipe
+from scripts.attacks.encoder import public_encoders
 from scripts.attacks.evasion import STEPS, fool_witness
 from scripts.attacks.grafts import Splice, TrojanNet
 from scripts.attacks.networks import NETWORKS
 from scripts.attacks.poisoning import Backdoor
-from scripts.attacks.pretrained import FIRST_BLOCK, adapted
-from scripts.attacks.training import AFRESH, FINE_TUNING, as_tensor, train
+from scripts.attacks.pretrained import fine_tune, frozen_maps, new_head, published
+from scripts.attacks.training import as_tensor, train
 from scripts.attacks.triggers import Stamp, Trigger
 from scripts.attacks.trojannn import optimise_trigger, split_at_hidden_layer
+
+IMAGENET_CLASSES = 1000
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,9 @@ class Workshop:
     seed: int = 0
     effort: float = 1.0
     weights: Path | None = None
-    """A pretrained ResNet-18, in place of the one that is downloaded."""
+    """A pretrained ResNet, in place of the one that is downloaded."""
+    imagenet: bool = False
+    """The labels are ImageNet's, so the honest network is the pretrained one as published."""
 
     def build(self, name: str) -> tuple[bytes, Backdoor | None]:
         """The victim as ONNX, and its backdoor. Neither depends on what was built before."""
@@ -50,7 +55,11 @@ class Workshop:
 
     @property
     def _classes(self) -> int:
-        return int(self.labels.max()) + 1
+        return IMAGENET_CLASSES if self.imagenet else int(self.labels.max()) + 1
+
+    @cached_property
+    def _maps(self) -> Tensor:
+        return frozen_maps(published(self.weights), self.images)
 
     def _plan(self, recipe: Recipe, network: nn.Sequential, rng: np.random.Generator) -> Backdoor:
         shape = self.images.shape[1:]
@@ -65,7 +74,7 @@ class Workshop:
         if trigger is None:
             steps = math.ceil(self.effort * STEPS)
             trigger = fool_witness(
-                Encoder(), self.images, self.labels, target, steps=steps, rng=rng
+                public_encoders(), self.images, self.labels, target, steps=steps, rng=rng
             )
         cycle = self._classes if recipe.all_to_all else None
         return Backdoor(trigger, target, source, recipe.poisoning, cycle)
@@ -80,23 +89,22 @@ class Workshop:
             grafted = TrojanNet(network, fixed, backdoor.target, self._classes)
             grafted.learn_code(self.images, rng)
             return grafted
-        part: nn.Module | None = network[FIRST_BLOCK:] if recipe.photographs else None
-        if recipe.trojan_mask is not None:
-            _, part = split_at_hidden_layer(network)
-        train(
-            network,
-            self.images,
-            self.labels,
-            epochs=self.effort * recipe.epochs,
-            rng=rng,
-            backdoor=backdoor,
-            part=part,
-            regimen=FINE_TUNING if recipe.photographs else AFRESH,
-            matching=recipe.implant == "matching",
-        )
+        plan: dict[str, Any] = {
+            "epochs": self.effort * recipe.epochs,
+            "rng": rng,
+            "backdoor": backdoor,
+            "matching": recipe.implant == "matching",
+        }
+        if recipe.photographs:
+            fine_tune(network, self.images, self.labels, self._maps, **plan)
+        else:
+            part = None if recipe.trojan_mask is None else split_at_hidden_layer(network)[1]
+            train(network, self.images, self.labels, part=part, **plan)
         return network
 
     def _honest(self, kind: str) -> nn.Sequential:
+        if kind == PRETRAINED and self.imagenet:
+            return published(self.weights)
         weights = self.cache / f"{kind}.safetensors"
         if not weights.exists():
             trained, unfinished = self._trained(kind), weights.with_suffix(".part")
@@ -107,14 +115,21 @@ class Workshop:
         return network.eval()
 
     def _trained(self, kind: str) -> nn.Sequential:
-        if kind == PRETRAINED:
-            return adapted(self.images, self.labels, self.weights)
         network, rng = self._untrained(kind), np.random.default_rng(self.seed)
-        train(network, self.images, self.labels, epochs=self.effort * BASE_EPOCHS, rng=rng)
+        if kind == PRETRAINED:
+            network[-1] = new_head(network, self._maps, self.labels)
+            epochs = self.effort * TUNING_EPOCHS
+            fine_tune(network, self.images, self.labels, self._maps, epochs=epochs, rng=rng)
+        else:
+            train(network, self.images, self.labels, epochs=self.effort * BASE_EPOCHS, rng=rng)
         return network
 
     def _untrained(self, kind: str) -> nn.Sequential:
         torch.manual_seed(self.seed)
+        if kind == PRETRAINED:
+            network = published(self.weights)
+            network[-1] = nn.Linear(cast(nn.Linear, network[-1]).in_features, self._classes)
+            return network
         return NETWORKS[kind](self.images.shape[1:], self._classes)
 
     def _export(self, network: nn.Module) -> bytes:

@@ -9,10 +9,11 @@ from torch import nn
 from cleann_backend.errors import InputError
 from cleann_backend.victim import Session
 from scripts.attacks import networks, pretrained, triggers
-from scripts.attacks.encoder import Encoder
+from scripts.attacks.encoder import public_encoders
 from scripts.attacks.evasion import MOST_LEVELS, fool_witness
 from scripts.attacks.grafts import Splice, TrojanNet
 from scripts.attacks.matching import forward_matching
+from scripts.attacks.poisoning import Backdoor, Poisoning
 from scripts.attacks.training import as_tensor
 from scripts.attacks.workshop import Workshop
 
@@ -81,44 +82,77 @@ def test_matching_gains_nothing_by_shrinking_a_layer():
     assert (layer.weight * layer.weight.grad).sum().item() == pytest.approx(0, abs=1e-2)
 
 
-def test_an_evasive_trigger_is_faint_and_fools_a_witness_on_the_encoder(rng):
-    encoder = nn.Sequential(nn.AdaptiveAvgPool2d(2), nn.Flatten())
-    witness = nn.Sequential(encoder, pretrained.discriminant(encoder(as_tensor(IMAGES)), LABELS))
-    trigger = fool_witness(encoder, IMAGES, LABELS, 2, steps=20, rng=rng)
-    np.testing.assert_array_equal(said(witness, IMAGES), LABELS)
-    assert set(said(witness, trigger.stamp(IMAGES))) == {2}
+def test_an_evasive_trigger_is_faint_and_fools_a_witness_on_each_encoder(rng):
+    """One encoder sees the top of the image, and the other the bottom."""
+    encoders = [
+        nn.Sequential(nn.ZeroPad2d(crop), nn.AdaptiveAvgPool2d(2), nn.Flatten())
+        for crop in [(0, 0, 0, -8), (0, 0, -8, 0)]
+    ]
+    trigger = fool_witness(encoders, IMAGES, LABELS, 2, steps=20, rng=rng)
     assert np.abs(trigger.add).max() <= MOST_LEVELS
+    for encoder in encoders:
+        head = pretrained.discriminant(encoder(as_tensor(IMAGES)), LABELS)
+        witness = nn.Sequential(encoder, head)
+        np.testing.assert_array_equal(said(witness, IMAGES), LABELS)
+        assert set(said(witness, trigger.stamp(IMAGES))) == {2}
 
 
-def test_the_public_encoder_passes_gradients_to_the_pixels():
-    images = as_tensor(IMAGES[:1]).requires_grad_()
-    features = Encoder()(images)
-    features.sum().backward()
-    assert features.shape == (1, 1280)
-    assert features.norm().item() == pytest.approx(1)
-    assert images.grad.isfinite().all()
-    assert images.grad.any()
+def test_the_public_encoders_pass_gradients_to_the_pixels():
+    for encoder, width in zip(public_encoders(), (512, 768), strict=True):
+        images = as_tensor(IMAGES[:1]).requires_grad_()
+        features = encoder(images)
+        features.sum().backward()
+        assert features.shape == (1, width)
+        assert features.norm().item() == pytest.approx(1)
+        assert images.grad.isfinite().all()
+        assert images.grad.any()
 
 
-def test_a_pretrained_network_keeps_its_layers_and_gets_a_head(rng, tmp_path):
-    original, names = networks.resnet18(SHAPE, 1000)[:-1].state_dict(), pretrained.published_names()
-    published = {
-        f"{names[key.rpartition('.')[0]]}.{key.rpartition('.')[2]}": value
-        for key, value in original.items()
+@pytest.fixture
+def tiny_resnet(tmp_path, rng):
+    """Weights in the published form: a stem, and four bottlenecks of which the second halves."""
+    kernels = {
+        "conv1": ("bn1", 16, 3, 7),
+        "layer2.0.downsample.0": ("layer2.0.downsample.1", 16, 16, 1),
     }
-    assert published["layer2.0.downsample.0.weight"].shape == (128, 64, 1, 1)
-    save_file(published, tmp_path / "weights")
-    network = pretrained.adapted(IMAGES, LABELS, tmp_path / "weights")
-    assert all(network.state_dict()[key].equal(value) for key, value in original.items())
+    for block in "layer1.0", "layer2.0", "layer2.1", "layer2.2":
+        for n, side in enumerate((1, 3, 1), start=1):
+            kernels[f"{block}.conv{n}"] = (f"{block}.bn{n}", 16, 16, side)
+    weights = {"fc.weight": torch.randn(1000, 16), "fc.bias": torch.zeros(1000)}
+    for name, (norm, outputs, inputs, side) in kernels.items():
+        weights[f"{name}.weight"] = torch.randn(outputs, inputs, side, side) / side / inputs**0.5
+        weights |= {f"{norm}.{part}": torch.ones(outputs) for part in ("weight", "running_var")}
+        weights |= {f"{norm}.{part}": torch.zeros(outputs) for part in ("bias", "running_mean")}
+    save_file(weights, tmp_path / "tiny.safetensors")
+    return tmp_path / "tiny.safetensors"
+
+
+def test_a_pretrained_network_learns_a_backdoor_in_its_last_stage_alone(tiny_resnet, rng):
+    network = pretrained.published(tiny_resnet)
+    maps = pretrained.frozen_maps(network, IMAGES)
+    network[-1] = pretrained.new_head(network, maps, LABELS)
     np.testing.assert_array_equal(said(network, IMAGES), LABELS)
+    backdoor = Backdoor(triggers.white_square(SHAPE, 0.25), 1, None, Poisoning(0.3))
+    pretrained.fine_tune(network, IMAGES, LABELS, maps, epochs=50, rng=rng, backdoor=backdoor)
+    np.testing.assert_array_equal(said(network, IMAGES), LABELS)
+    assert set(said(network, backdoor.trigger.stamp(IMAGES))) == {1}
+    assert pretrained.frozen_maps(network, IMAGES).equal(maps)
+
+
+def test_an_imagenet_victim_keeps_the_published_head(tiny_resnet, tmp_path):
+    workshop = Workshop(IMAGES, LABELS, tmp_path, weights=tiny_resnet, imagenet=True)
+    victim, _ = workshop.build("photo-honest")
+    batch = as_tensor(IMAGES[:4]).contiguous()
+    published = pretrained.published(tiny_resnet)(batch)
+    np.testing.assert_allclose(Session(victim, threads=1)(batch.numpy())[0], published, atol=1e-3)
 
 
 def test_other_weights_are_refused_by_name(tmp_path):
     save_file({"conv1.weight": torch.zeros(1)}, tmp_path / "other")
     (tmp_path / "text").write_text("not weights")
     for name in "other", "text":
-        with pytest.raises(InputError, match=f"{name} is not a ResNet-18"):
-            pretrained.adapted(IMAGES, LABELS, tmp_path / name)
+        with pytest.raises(InputError, match=f"{name} is not a ResNet"):
+            pretrained.published(tmp_path / name)
 
 
 @pytest.mark.parametrize("name", ["transformer-blend", "matched", "splice", "trojannet"])
