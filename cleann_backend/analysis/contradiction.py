@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cleann_backend.analysis.detectors import TRIGGER_SCORES
+from cleann_backend.analysis.policy import FORMAT_2_POLICY, Policy
 from cleann_backend.analysis.recovery import Readings, softmax, without
 from cleann_backend.arrays import Array
 
@@ -54,51 +55,21 @@ class Signs(NamedTuple):
     """Against a thin class, the one or two common ones win votes even on its clean images."""
 
 
-# Rounded logistic fits to triggers, everyday changes and lopsided fits of some thirty victims.
-# `concurrence` and `no_contest` were chosen from a few values, on a dozen of them.
-WITH_WITNESS = Signs(
-    prior=-12.4,
-    known=6.3,
-    spot=1.0,
-    conflict=2.2,
-    overconfidence=1.9,
-    cure=4.5,
-    escape=1.1,
-    learned_trigger=10,
-    objection=1.5,
-    surprise=1.9,
-    misplacement=2.2,
-    strangeness=-1.1,
-    favour=1.25,
-    concurrence=0.9,
-    no_contest=-5.0,
-)
-WITHOUT_WITNESS = Signs(
-    prior=-5.9,
-    known=-1.5,
-    spot=2.2,
-    conflict=6.5,
-    overconfidence=0.75,
-    cure=1.4,
-    flip=1.5,
-    probe=0.7,
-    learned_trigger=10,
-)
-
-
 class Case(NamedTuple):
     readings: Readings
     scores: Mapping[str, float]
     """The input's own, each from 0 at its median to 1 at its threshold."""
     logit_scale: float = 1.0
+    policy: Policy = FORMAT_2_POLICY
 
     @property
     def log_odds(self) -> float:
         """Of a hijack. Minus infinity if nothing names another class."""
         if not self._contradicted:
             return -np.inf
-        weights = WITH_WITNESS if self.readings.testimony else WITHOUT_WITNESS
-        return float(np.dot(weights, self.signs))
+        weights = self.policy.witnessed if self.readings.testimony else self.policy.unwitnessed
+        signs = self.signs
+        return float(sum(weight * getattr(signs, name) for name, weight in weights.items()))
 
     @property
     def is_proven(self) -> bool:

@@ -24,6 +24,7 @@ def warnings(
     return (
         *_of_preprocessing(logits),
         *_of_thin_classes(summary.thin_classes, logits, spec),
+        *_of_blind_witness(summary, spec),
         *_of_rate(summary.images, config),
         *_of_odd_images(logits[odd]),
     )
@@ -51,6 +52,17 @@ def _of_thin_classes(thin: tuple[int, ...], logits: Array, spec: VictimSpec) -> 
         "more alarms and can lose their answer, and a trigger to or from them is stopped less "
         f"often. Add {WANTED} examples of each class that matters."
     )
+
+
+def _of_blind_witness(summary: FitSummary, spec: VictimSpec) -> Iterator[str]:
+    mostly_thin = 2 * len(summary.thin_classes) > spec.classes
+    if summary.witness and mostly_thin and summary.images < THIN * spec.classes:
+        yield (
+            "The witness is blind: it learns each class from the fit images, and "
+            f"{summary.images:,} are too few for {spec.classes:,} classes. Only a trigger that "
+            "shows in the image or inside the victim will be stopped. The witness needs about "
+            f"{WANTED * spec.classes:,} images, {WANTED} of each class."
+        )
 
 
 def _of_rate(images: int, config: FitConfig) -> Iterator[str]:

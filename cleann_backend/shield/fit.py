@@ -18,20 +18,22 @@ from cleann_backend.analysis.detectors import (
 )
 from cleann_backend.analysis.detectors.witness import least_thresholds
 from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.policy import current_policy
 from cleann_backend.arrays import Array
 from cleann_backend.engines import make_engine
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.shield.advice import warnings
 from cleann_backend.shield.crossfit import Folds, Kinds, fit_panel
+from cleann_backend.shield.hearing import Embedded, Hearing
 from cleann_backend.shield.opening import open_victim
 from cleann_backend.shield.progress import Progress
-from cleann_backend.shield.promise import Hearing
+from cleann_backend.shield.promise import Promise
 from cleann_backend.shield.screening import marked_alike, screen
 from cleann_backend.shield.survey import Surveyor, WildFeaturesError
 from cleann_backend.shield.thresholds import set_limits, summarise
 from cleann_backend.shield.tolerance import grain_thresholds, tones_of, with_grain
-from cleann_backend.shield.witnessing import Viewing, choose_eye, open_encoder
+from cleann_backend.shield.witnessing import Encoders, Viewing
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.victim import Victim
@@ -74,9 +76,10 @@ class _Fit:
         self._recipe = Recipe(
             config.dct_analyzer, config.feature_analyzer, config.paper, engine, rng
         )
-        self._encoder = open_encoder(config)
+        self._encoders = Encoders(config)
         self._step("Splitting the victim")
         self._victim = opening()
+        self._encoders.fetch(self._victim.spec, progress)
 
         self._step("Running the victim")
         room = max(MOST_SURVEYED, images_needed(config.fpr))
@@ -98,7 +101,7 @@ class _Fit:
         config = self._config
         self._score_images()
         self._score_features()
-        eye, hearing = self._hear_witness() if config.witnessed else (None, None)
+        hearing = self._hear_witness() if config.witnessed else None
 
         self._step("Learning dictionaries and statistics")
         survey, suspects = self._survey, self._suspects
@@ -108,24 +111,25 @@ class _Fit:
         limits = set_limits(scores, detectors, config, suspects, self._least_thresholds)
         summary = summarise(scores, limits, detectors, config, survey.logits, suspects)
         logits, odd = survey.logits[~suspects], self._odd[~suspects]
-        more: dict[str, Any] = {
-            "suspects": tuple(self._surveyed[suspects].tolist()),
-            "warnings": warnings(summary, logits, odd, self._victim.spec, config),
-        }
-        if eye and hearing:
+        more: dict[str, Any] = {"suspects": tuple(self._surveyed[suspects].tolist())}
+        if hearing:
             self._step("Measuring what the witness would catch")
             used = {name: limits[name] for name in config.shares}
-            more["witness"], more["witness_catch"] = hearing.summary(eye.name, used, config.fpr)
+            more["witness"], more["witness_catch"] = Promise(hearing).summary(used, config.fpr)
             more["images"] = summary.images + len(self._further)
+        summary = summary.model_copy(update=more)
+        advice = self._encoders.warnings + warnings(summary, logits, odd, self._victim.spec, config)
         return Blueprint(
             self._victim,
             config,
             detectors,
             limits,
             PixelStatistics.fit(self._plain.values[self._trusted[self._plain.sources]]),
-            summary.model_copy(update=more),
+            summary.model_copy(update={"warnings": advice}),
             layers_width=0 if config.paper else survey.samples["layers"].values.shape[1],
-            eye=eye,
+            eye=hearing.eye if hearing else None,
+            hard_look=hearing.hard_look() if hearing else None,
+            policy=current_policy(),
         )
 
     @property
@@ -160,24 +164,26 @@ class _Fit:
         folds = Folds(kinds, self._survey, self._trusted, self._recipe, self._folds)
         self._kinds, self._scores = [*self._kinds, *kinds], self._scores | folds.own_scores()
 
-    def _hear_witness(self) -> tuple[Eye, Hearing]:
+    def _hear_witness(self) -> Hearing:
         self._step("Choosing a witness")
         plain = self._survey.with_sample("image", self._plain)
-        eye = choose_eye(self._config, self._encoder, plain, self._tones, self._recipe)
-        self._recipe = replace(self._recipe, witness_shrinkage=eye.shrinkage)
+        eyes = self._encoders.choose(plain, self._tones, self._recipe)
+        # Copies would double the cost of the slow encoder, which gains nothing from them.
+        embedded = [self._embed(eye, copied=eye is eyes[0]) for eye in eyes]
 
-        self._step("Showing the witness the fit images")
+        self._step("Scoring held-out views")
+        hearing = Hearing(self._survey, embedded, self._trusted, self._recipe, self._folds)
+        self._scores |= hearing.scores
+        self._least_thresholds |= least_thresholds(len(self._survey.logits))
+        return hearing
+
+    def _embed(self, eye: Eye, copied: bool) -> Embedded:
+        self._step(f"Showing the witness the fit images ({eye.name})")
         viewing = Viewing(eye, self._victim.spec, self._recipe)
-        views = viewing.sample(self._survey, self._tones)
+        views = viewing.sample(self._survey, self._tones, copied)
         if len(self._further):
             self._step("Showing the witness further images")
             # These are not screened, so none is taken of a class in which a trigger was found.
             shunned = self._survey.logits[self._suspects].argmax(axis=1)
             views = replace(views, more=viewing.moments(self._surveyor, self._further, shunned))
-        self._survey = self._survey.with_sample("view", views)
-
-        self._step("Scoring held-out views")
-        hearing = Hearing(self._survey, self._trusted, self._recipe, self._folds)
-        self._scores |= hearing.scores
-        self._least_thresholds |= least_thresholds(len(self._survey.logits))
-        return eye, hearing
+        return Embedded(eye, views)

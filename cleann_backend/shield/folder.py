@@ -10,7 +10,7 @@ from cleann_backend.errors import InputError
 
 MANIFEST = "shield.json"
 OWN_FILE = re.compile(
-    r"(weights|victim_front|victim_back|witness)-[0-9a-f]{12}\.(safetensors|onnx)"
+    r"(weights|victim_front|victim_back|witness|hard_look)-[0-9a-f]{12}\.(safetensors|onnx)"
 )
 
 

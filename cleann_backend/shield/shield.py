@@ -18,6 +18,7 @@ from cleann_backend.shield.storage import load_blueprint, save_blueprint
 from cleann_backend.stages import Blueprint, Runtime, build_stage
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.config import FitConfig
+from cleann_backend.stages.forms import resized
 from cleann_backend.stages.wiring import INPUT, Step, run
 
 _quietly = partial(np.errstate, all="ignore")
@@ -93,14 +94,16 @@ class Shield:
 
     def explain(self, batch: Array) -> Explanation:
         wires = self._run(self.blueprint.steps[:-1], batch)
+        aggregator, spec = cast(Aggregator, self._stages["aggregator"]), self.blueprint.victim.spec
         with _quietly():
-            results, outcomes = cast(Aggregator, self._stages["aggregator"]).decide(wires)
+            wires = aggregator.judged(wires)
+            results, outcomes = aggregator.decide(wires)
         prediction = Prediction.from_wires(results)
         suspect, repaired = prediction.label.copy(), wires.get("suppressed", batch).copy()
         for row, outcome in outcomes.items():
             suspect[row] = outcome.suspect
             if outcome.image is not None:
-                repaired[row] = outcome.image
+                repaired[row] = resized(outcome.image[None], spec, batch.shape[1:])[0]
         heat = self.blueprint.heat(wires["image_evidence"])
         witness = self.blueprint.testimony(wires["image_evidence"])
         named = witness.votes.argmax(axis=1) if witness else None

@@ -2,21 +2,23 @@
 
 import hashlib
 import json
+from copy import deepcopy
 from dataclasses import MISSING, fields
 from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import safetensors.numpy
 from pydantic import ValidationError
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.detectors import DETECTORS, TRIGGER_DETECTORS
+from cleann_backend.analysis.detectors import DETECTORS, TRIGGER_DETECTORS, Witness
 from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.policy import FORMAT_2_POLICY, Policy
 from cleann_backend.analysis.trigger import Trigger
-from cleann_backend.arrays import Array, Arrays, Record
+from cleann_backend.arrays import Arrays, Record
 from cleann_backend.errors import InputError
 from cleann_backend.shield.folder import MANIFEST, read_file, write_folder
 from cleann_backend.stages import Blueprint
@@ -24,11 +26,15 @@ from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.summary import FitSummary
 from cleann_backend.victim.spec import Victim, VictimSpec
 from cleann_backend.witness import DictionaryEye, EncoderEye, Eye
+from cleann_backend.witness.hard_look import HardLook
 
-FORMAT_VERSION = 2
-PARTS, ENCODER = ("weights", "victim_front", "victim_back"), "witness"
+FORMAT_VERSION = 3
+PARTS = ("weights", "victim_front", "victim_back")
+ENCODER, HARD_LOOK = "witness", "hard_look"
 MOST_MANIFEST_BYTES = 16 << 20
 MOST_FILE_BYTES = 4 << 30
+
+Part = TypeVar("Part")
 
 
 class Manifest(Record):
@@ -39,6 +45,9 @@ class Manifest(Record):
     limits: dict[str, Limit]
     layers_width: int
     summary: FitSummary
+    policy: Policy
+    encoders: dict[str, str]
+    """The name of each of the witness's encoders in ONNX, by the part that holds it."""
     sha256: dict[str, str]
 
 
@@ -48,19 +57,22 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
     parts |= {_trigger_name(age): each for age, each in enumerate(blueprint.triggers[::-1])}
     if blueprint.eye:
         parts["eye"] = blueprint.eye
+    encoders = {ENCODER: blueprint.eye} if isinstance(blueprint.eye, EncoderEye) else {}
+    if look := blueprint.hard_look:
+        parts |= {HARD_LOOK: look, "hard_eye": look.eye, "hard_witness": look.witness}
+        encoders[HARD_LOOK] = look.eye
     weights = {
         f"{name}.{field.name}": np.asarray(getattr(part, field.name), order="C")
         for name, part in parts.items()
         for field in fields(part)
-        if not isinstance(getattr(part, field.name), str | bytes)
+        if isinstance(getattr(part, field.name), np.ndarray | np.generic | int | float)
     }
     contents = {
         "weights": safetensors.numpy.save(weights),
         "victim_front": blueprint.victim.front,
         "victim_back": blueprint.victim.back,
     }
-    if isinstance(blueprint.eye, EncoderEye):
-        contents[ENCODER] = blueprint.eye.model
+    contents |= {part: encoder.model for part, encoder in encoders.items()}
     manifest = Manifest(
         format_version=FORMAT_VERSION,
         config=blueprint.config,
@@ -69,6 +81,8 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
         limits=dict(blueprint.limits),
         layers_width=blueprint.layers_width,
         summary=blueprint.summary,
+        policy=blueprint.policy,
+        encoders={part: encoder.name for part, encoder in encoders.items()},
         sha256={part: _sha256(data) for part, data in contents.items()},
     )
     document = manifest.model_dump(mode="json")
@@ -81,7 +95,7 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
     folder = Path(path)
     manifest = _read_manifest(folder)
     try:
-        parts = [*PARTS, *({ENCODER} & manifest.sha256.keys())]
+        parts = [*PARTS, *({ENCODER, HARD_LOOK} & manifest.encoders.keys())]
         contents = {part: _read_part(folder, part, manifest) for part in parts}
         weights = safetensors.numpy.load(contents["weights"])
         kinds = {kind.name: kind for kind in (*DETECTORS, *TRIGGER_DETECTORS)}
@@ -97,6 +111,8 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
             triggers[-1] if triggers else None,
             triggers[:-1],
             _eye(manifest, contents, weights),
+            _hard_look(manifest, contents, weights),
+            manifest.policy,
         )
     except KeyError as error:
         raise _damaged(folder / MANIFEST, f"it does not account for {error}") from None
@@ -122,15 +138,27 @@ def _read_manifest(folder: Path) -> Manifest:
     if checksum != _checksum(document):
         raise _damaged(path, "its checksum does not match")
     try:
-        manifest = Manifest.model_validate(document)
+        return Manifest.model_validate(migrate(document))
+    except (KeyError, TypeError) as error:
+        raise _damaged(path, f"it does not account for {error}") from None
     except ValidationError as error:
         first = error.errors()[0]
         raise _damaged(path, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
-    if version == 1:
-        # It had no witness, and no setting to say so.
-        config = manifest.config.model_copy(update={"witness": "none"})
-        return manifest.model_copy(update={"config": config})
-    return manifest
+
+
+def migrate(document: dict[str, Any]) -> dict[str, Any]:
+    """A manifest of any released format, as the present one would have it.
+
+    The weights need no migration: an array that a format lacked has a default that means the same.
+    """
+    document = deepcopy(document)
+    if document["format_version"] < 2:
+        document["config"]["witness"] = "none"
+    if document["format_version"] < 3:
+        document["policy"] = FORMAT_2_POLICY.model_dump()
+        named = ENCODER in document["sha256"]
+        document["encoders"] = {ENCODER: document["summary"]["witness"]["name"]} if named else {}
+    return document | {"format_version": FORMAT_VERSION}
 
 
 def _read_part(folder: Path, part: str, manifest: Manifest) -> bytes:
@@ -144,13 +172,21 @@ def _read_part(folder: Path, part: str, manifest: Manifest) -> bytes:
 
 
 def _eye(manifest: Manifest, contents: dict[str, bytes], weights: Arrays) -> Eye | None:
-    witness = manifest.summary.witness
-    if witness is None:
+    if manifest.summary.witness is None:
         return None
     if ENCODER in contents:
-        window, size = weights["eye.window"], weights["eye.size"]
-        return EncoderEye(witness.name, contents[ENCODER], window, size)
-    return cast(DictionaryEye, _rebuild(DictionaryEye, "eye", weights))
+        name, model = manifest.encoders[ENCODER], contents[ENCODER]
+        return _rebuild(EncoderEye, "eye", weights, name=name, model=model)
+    return _rebuild(DictionaryEye, "eye", weights)
+
+
+def _hard_look(manifest: Manifest, contents: dict[str, bytes], weights: Arrays) -> HardLook | None:
+    if HARD_LOOK not in contents:
+        return None
+    name, model = manifest.encoders[HARD_LOOK], contents[HARD_LOOK]
+    eye = _rebuild(EncoderEye, "hard_eye", weights, name=name, model=model)
+    witness = _rebuild(Witness, "hard_witness", weights)
+    return _rebuild(HardLook, HARD_LOOK, weights, eye=eye, witness=witness)
 
 
 def _triggers(weights: Arrays) -> tuple[Trigger, ...]:
@@ -163,14 +199,13 @@ def _trigger_name(age: int) -> str:
     return f"trigger-{age}" if age else "trigger"
 
 
-def _rebuild(kind: Any, name: str, weights: Arrays) -> Any:
+def _rebuild(kind: type[Part], part: str, weights: Arrays, /, **given: Any) -> Part:
     """A field that has a default may be missing, as it is from an earlier format."""
-    values: dict[str, Array] = {
-        field.name: weights[f"{name}.{field.name}"]
-        for field in fields(kind)
-        if f"{name}.{field.name}" in weights or field.default_factory is MISSING
-    }
-    return kind(**{key: value if value.ndim else value.item() for key, value in values.items()})
+    for field in fields(cast(Any, kind)):
+        key, needed = f"{part}.{field.name}", field.default is field.default_factory is MISSING
+        if field.name not in given and (needed or key in weights):
+            given[field.name] = weights[key] if weights[key].ndim else weights[key].item()
+    return kind(**given)
 
 
 def _file_name(part: str, manifest: Manifest) -> str:

@@ -13,11 +13,15 @@ from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 from cleann_backend.engines.protocol import Operator
 from cleann_backend.errors import InputError
+from cleann_backend.shield.progress import Progress
 from cleann_backend.shield.survey import Survey, Surveyor, copies_of_each
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.victim import VictimSpec
 from cleann_backend.witness import DictionaryEye, Eye
-from cleann_backend.witness.choice import merit, own_candidates
+from cleann_backend.witness.choice import ENCODER_HANDICAP, Candidate, dictionaries, merit
+from cleann_backend.witness.graph import to_colours
+from cleann_backend.witness.hub import UnreachableError
+from cleann_backend.witness.pretrained import Pretrained
 from cleann_backend.witness.settings import OWN_WITNESSES
 from cleann_backend.witness.trusted import TrustedEncoder
 
@@ -25,33 +29,55 @@ IMAGES_TO_CHOOSE_BY, IMAGES_TO_CHOOSE_SCALING_BY = 400, 150
 MOST_ENCODED_COPIES = 1
 """An encoder has seen such changes before, and costs more."""
 ROWS_A_SUM = 2048
+SMALL_SIDE = 64
+"""On grey images no larger than this, a dictionary does better than the pretrained encoders."""
 
 
-def open_encoder(config: FitConfig) -> TrustedEncoder | None:
-    if config.witness in OWN_WITNESSES:
-        return None
-    return TrustedEncoder(Path(config.witness), config.witness_encoder)
+class Encoders:
+    """What the witness may see through. Files are read and fetched before any long work."""
 
+    def __init__(self, config: FitConfig) -> None:
+        self._config, self._bgr = config, config.preprocess.channel_order == "bgr"
+        self._pretrained: Pretrained | None = None
+        self._trusted = None
+        if config.witness not in OWN_WITNESSES:
+            self._trusted = TrustedEncoder(Path(config.witness), config.witness_encoder)
+        self.warnings: tuple[str, ...] = ()
 
-def choose_eye(
-    config: FitConfig,
-    encoder: TrustedEncoder | None,
-    survey: Survey,
-    tones: PixelStatistics,
-    recipe: Recipe,
-) -> Eye:
-    images, bgr = survey.samples["image"], config.preprocess.channel_order == "bgr"
-    most = IMAGES_TO_CHOOSE_SCALING_BY if encoder else IMAGES_TO_CHOOSE_BY
-    images = images[recipe.rng.permutation(len(images.values))[:most]]
-    candidates = list(
-        encoder.candidates(images.values.shape[2:], tones, bgr)
-        if encoder
-        else own_candidates(config.witness, images.values, tones, bgr, recipe.rng)
-    )
-    if len(candidates) == 1:
-        return candidates[0].eye
-    merits = [merit(each, images, recipe.engine) for each in survey.progress.over(candidates)]
-    return candidates[int(np.argmax(merits))].eye
+    def fetch(self, spec: VictimSpec, progress: Progress) -> None:
+        config, (channels, *sides) = self._config, spec.image_shape
+        small_and_grey = channels < 3 and max(sides) <= SMALL_SIDE
+        wanted = config.witness == "pretrained" or (config.witness == "auto" and not small_and_grey)
+        if not (wanted and config.witnessed):
+            return
+        progress.step("Fetching the witness's weights")
+        folder = Path(config.witness_weights) if config.witness_weights else None
+        try:
+            self._pretrained = Pretrained(folder, progress.advance)
+        except UnreachableError as error:
+            if config.witness == "pretrained":
+                raise
+            self.warnings = (f"The witness is a dictionary, which is weak on photographs. {error}",)
+
+    def choose(self, survey: Survey, tones: PixelStatistics, recipe: Recipe) -> list[Eye]:
+        """The one for every input and, if that is the pretrained one, the one for a hard look."""
+        images = survey.samples["image"]
+        most = IMAGES_TO_CHOOSE_SCALING_BY if self._trusted else IMAGES_TO_CHOOSE_BY
+        images = images[recipe.rng.permutation(len(images.values))[:most]]
+        size, colours = images.values.shape[2:], to_colours(tones, self._bgr)
+        candidates = list(self._trusted.candidates(size, tones, self._bgr) if self._trusted else ())
+        if self._config.witness in ("auto", "dictionary"):
+            candidates += dictionaries(images.values, tones, recipe.rng)
+        if self._pretrained:
+            quick = self._pretrained.quick(images.values, colours)
+            candidates.append(Candidate(quick, ENCODER_HANDICAP))
+        eye = candidates[0].eye
+        if len(candidates) > 1:
+            merits = [merit(c, images, recipe.engine) for c in survey.progress.over(candidates)]
+            eye = candidates[int(np.argmax(merits))].eye
+        if self._pretrained and eye is quick:
+            return [eye, self._pretrained.thorough(size, colours)]
+        return [eye]
 
 
 class Viewing:
@@ -59,7 +85,7 @@ class Viewing:
         self._eye, self._spec, self._rng = eye, spec, recipe.rng
         self._viewer: Operator = eye.viewer(spec.image_shape[1:], recipe.engine, None)
 
-    def sample(self, survey: Survey, tones: PixelStatistics) -> Sample:
+    def sample(self, survey: Survey, tones: PixelStatistics, copied: bool = True) -> Sample:
         """Views of the images, and then of changed copies, which keep their image's answer."""
         originals, variants = [], []
         for sources, planes in survey.pictures():
@@ -68,7 +94,7 @@ class Viewing:
             copies = copies_of_each(len(survey.logits), self._spec, views.shape[1])
             if not isinstance(self._eye, DictionaryEye):
                 copies = min(copies, MOST_ENCODED_COPIES)
-            for _ in range(copies):
+            for _ in range(copies * copied):
                 copy = grainy(jitter(planes, self._rng), tones, self._rng)
                 variants.append((sources, self._view(copy)))
         sources, views = map(np.concatenate, zip(*originals, *variants, strict=True))

@@ -22,10 +22,12 @@ def build_stage(name: str, blueprint: Blueprint, runtime: Runtime, call: Call) -
     """`call` is how the aggregator runs earlier steps on the repairs of a flagged input."""
     step = next(step for step in blueprint.steps if step.stage == name)
     builders: dict[str, Callable[[], Stage]] = {
-        "dct_analyzer": lambda: DctAnalyzer(blueprint, runtime.engine, runtime.threads),
+        "dct_analyzer": lambda: DctAnalyzer(
+            blueprint, runtime.engine, runtime.threads, runtime.providers
+        ),
         "victim_front": lambda: VictimHalf(blueprint.victim.front, step, runtime),
         "feature_analyzer": lambda: FeatureAnalyzer(blueprint, runtime.engine),
         "victim_back": lambda: VictimHalf(blueprint.victim.back, step, runtime),
-        "aggregator": lambda: Aggregator(blueprint, call),
+        "aggregator": lambda: Aggregator(blueprint, call, runtime),
     }
     return builders[name]()

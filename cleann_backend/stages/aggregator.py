@@ -3,11 +3,14 @@
 import numpy as np
 
 from cleann_backend.arrays import Arrays
+from cleann_backend.engines import make_engine
 from cleann_backend.stages.blueprint import Blueprint
-from cleann_backend.stages.forms import to_labels, to_logits
+from cleann_backend.stages.forms import repairs_may_share_a_batch, to_labels, to_logits
+from cleann_backend.stages.hard_look import HardLooker
 from cleann_backend.stages.judge import Judge
+from cleann_backend.stages.runtime import Runtime
 from cleann_backend.stages.second_look import Outcome, PaperLook, SecondLook
-from cleann_backend.stages.wiring import CHANGED, OUTPUT, REASON, VICTIM_OUTPUT, Call
+from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call
 
 SCORE = "score"
 """A row whose score passes 1 gets a second look."""
@@ -16,18 +19,30 @@ FLAGGED_AT_ONCE = 8
 
 
 class Aggregator:
-    def __init__(self, blueprint: Blueprint, call: Call) -> None:
+    def __init__(self, blueprint: Blueprint, call: Call, runtime: Runtime | None = None) -> None:
         self._blueprint, self._grid = blueprint, blueprint.patches.grid
         self._judge = Judge(blueprint)
         self._look = (PaperLook if blueprint.config.paper else SecondLook)(blueprint, call)
+        self._hard_look = None
+        if blueprint.hard_look:
+            runtime = runtime or Runtime(make_engine("cpu"))
+            self._hard_look = HardLooker(blueprint, blueprint.hard_look, runtime)
 
     def __call__(self, inputs: Arrays) -> Arrays:
         return self.decide(inputs)[0]
 
     def judged(self, inputs: Arrays) -> Arrays:
-        """With the `SCORE` and the feature check's own, which `decide` then need not work out."""
+        """With the `SCORE` and the feature check's own, which `decide` then need not work out.
+
+        The witness's evidence is that of its hard look, for the inputs that got one.
+        """
         logits = to_logits(inputs[VICTIM_OUTPUT], self._blueprint.victim.spec)
         score, suspicion = self._judge(inputs, logits)
+        if look := self._hard_look:
+            batch, evidence = inputs[INPUT], inputs["image_evidence"]
+            if (rows := (score > 1) | look.wanted(batch, evidence, logits)).any():
+                inputs = {**inputs, "image_evidence": look.revised(batch, evidence, rows)}
+                score, suspicion = self._judge(inputs, logits)
         return {**inputs, SCORE: score, "suspicion": suspicion}
 
     def decide(self, inputs: Arrays, hurried: bool = False) -> tuple[Arrays, dict[int, Outcome]]:
@@ -66,8 +81,10 @@ class Aggregator:
 
     def _outcomes(self, flagged: list[int], known: Arrays, hurried: bool) -> dict[int, Outcome]:
         outcomes: dict[int, Outcome] = {}
-        for start in range(0, len(flagged), FLAGGED_AT_ONCE):
-            rows = flagged[start : start + FLAGGED_AT_ONCE]
+        together = repairs_may_share_a_batch(known[INPUT], self._blueprint.victim.spec)
+        step = FLAGGED_AT_ONCE if together else 1
+        for start in range(0, len(flagged), step):
+            rows = flagged[start : start + step]
             found = self._look({name: values[rows] for name, values in known.items()}, hurried)
             outcomes.update(zip(rows, found, strict=True))
         return outcomes

@@ -12,6 +12,7 @@ from cleann_backend.analysis.detectors import TRIGGER_SCORES, Detector, PatchRes
 from cleann_backend.analysis.detectors.witness import Testimony
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.policy import FORMAT_2_POLICY, Policy
 from cleann_backend.analysis.trigger import Trigger
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.stages.config import FitConfig
@@ -20,6 +21,7 @@ from cleann_backend.stages.summary import FitSummary
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Step, wiring
 from cleann_backend.victim.spec import Victim
 from cleann_backend.witness import Eye
+from cleann_backend.witness.hard_look import HardLook
 
 Kind = TypeVar("Kind", bound=Detector)
 BEFORE_VICTIM = ("image", "view")
@@ -38,6 +40,8 @@ class Blueprint:
     """The one learned last."""
     earlier_triggers: tuple[Trigger, ...] = ()
     eye: Eye | None = None
+    hard_look: HardLook | None = None
+    policy: Policy = FORMAT_2_POLICY
 
     @property
     def triggers(self) -> tuple[Trigger, ...]:
@@ -73,7 +77,7 @@ class Blueprint:
         """Every tensor that `steps` names. `INPUT` and `OUTPUT` carry the victim's own names."""
         spec = self.victim.spec
         forms = {
-            "suppressed": (spec.input.dtype, spec.input.shape),
+            "suppressed": (spec.input.dtype, spec.accepted_input.shape),
             "image_evidence": ("float32", (self.image_panel.width,)),
             "features": ("float32", spec.features.shape),
             "layers": ("float32", (self.layers_width,)),
@@ -92,7 +96,7 @@ class Blueprint:
             for name, (dtype, shape) in forms.items()
             if any(name in step.outputs for step in self.steps)
         }
-        return {INPUT: spec.input, **inner, OUTPUT: spec.output}
+        return {INPUT: spec.accepted_input, **inner, OUTPUT: spec.output}
 
     def detector(self, kind: type[Kind]) -> Kind:
         return next(detector for detector in self.detectors if isinstance(detector, kind))

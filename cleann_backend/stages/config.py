@@ -28,6 +28,8 @@ class FitConfig(Record):
     witness: str = "auto"
     """One of `OWN_WITNESSES`, or the path of an encoder in ONNX."""
     witness_encoder: EncoderSettings = EncoderSettings()
+    witness_weights: str | None = None
+    """A folder with the pretrained witness's weights, so that nothing is downloaded."""
 
     @property
     def paper(self) -> bool:
@@ -49,7 +51,7 @@ class FitConfig(Record):
         absent = () if self.witnessed else Witness.scores
         return {name: share for name, share in SHARES.items() if name not in absent}
 
-    @field_validator("witness", mode="before")
+    @field_validator("witness", "witness_weights", mode="before")
     @classmethod
     def _as_text(cls, witness: Any) -> Any:
         return fspath(witness) if isinstance(witness, PathLike) else witness
@@ -70,6 +72,8 @@ class FitConfig(Record):
             raise ValueError("preset: paper has no witness")
         if self.witness in OWN_WITNESSES and self.witness_encoder != EncoderSettings():
             raise ValueError("witness_encoder needs witness: FILE.onnx")
+        if self.witness_weights and (self.paper or self.witness not in ("auto", "pretrained")):
+            raise ValueError("witness_weights needs witness: auto or pretrained")
         if self.thresholds == "chebyshev" and not self.paper:
             raise ValueError("thresholds: chebyshev needs preset: paper, whose scores it bounds")
         chosen = self.dct_analyzer.tail_probability or self.feature_analyzer.tail_probability

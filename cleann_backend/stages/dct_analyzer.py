@@ -1,21 +1,27 @@
 """Looks at the image itself, and knows nothing of the victim."""
 
-import numpy as np
+from collections.abc import Sequence
 
 from cleann_backend.analysis.morphology import upsample
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine
 from cleann_backend.stages.blueprint import Blueprint
-from cleann_backend.stages.forms import from_planes, to_planes
+from cleann_backend.stages.forms import blanked, to_planes
 
 
 class DctAnalyzer:
-    def __init__(self, blueprint: Blueprint, engine: Engine, threads: int | None = None) -> None:
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        engine: Engine,
+        threads: int | None = None,
+        providers: Sequence[str] | None = None,
+    ) -> None:
         self._blueprint = blueprint
         self._spec = blueprint.victim.spec
         self._observe = blueprint.image_panel.observer(engine)
-        eye = blueprint.eye
-        self._view = eye.viewer(self._spec.image_shape[1:], engine, threads) if eye else None
+        eye, size = blueprint.eye, self._spec.image_shape[1:]
+        self._view = eye.viewer(size, engine, threads, providers) if eye else None
         self._suppresses = blueprint.config.paper
 
     def __call__(self, inputs: Arrays) -> Arrays:
@@ -23,10 +29,11 @@ class DctAnalyzer:
         seen = {"image": planes, "view": self._view(planes)} if self._view else {"image": planes}
         evidence = self._observe(seen)
         if self._suppresses:
-            return {"image_evidence": evidence, "suppressed": self._suppress(planes, evidence)}
+            suppressed = self._suppress(inputs["image"], evidence)
+            return {"image_evidence": evidence, "suppressed": suppressed}
         return {"image_evidence": evidence}
 
-    def _suppress(self, planes: Array, evidence: Array) -> Array:
+    def _suppress(self, batch: Array, evidence: Array) -> Array:
         size = self._blueprint.patches.size
-        hidden = upsample(self._blueprint.mask(evidence), size, *planes.shape[2:])
-        return from_planes(np.where(hidden, np.float32(0), planes), self._spec)
+        hidden = upsample(self._blueprint.mask(evidence), size, *self._spec.image_shape[1:])
+        return blanked(batch, hidden, self._spec)

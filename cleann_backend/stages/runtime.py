@@ -11,4 +11,4 @@ class Runtime:
     engine: Engine
     threads: int | None = None
     providers: Sequence[str] | None = None
-    """ONNX Runtime's, for the victim."""
+    """ONNX Runtime's, for the victim and for the witness's encoders."""

@@ -13,7 +13,7 @@ from cleann_backend.analysis.recovery import Readings, without
 from cleann_backend.analysis.repairs import Repairer
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.blueprint import Blueprint
-from cleann_backend.stages.forms import from_logits, from_planes, to_labels, to_logits, to_planes
+from cleann_backend.stages.forms import from_logits, to_labels, to_logits, to_planes, to_repairs
 from cleann_backend.stages.judge import Judge
 from cleann_backend.stages.verdict import Verdict
 from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
@@ -100,7 +100,8 @@ class SecondLook:
 
     def _try(self, inquiries: Sequence[_Inquiry], repairs: Sequence[list[Array]]) -> None:
         planes = np.array([repair for some in repairs for repair in some])
-        batch = from_planes(self._blueprint.pixels.clip(planes), self._spec)
+        shape = inquiries[0].images[0].shape
+        batch = to_repairs(self._blueprint.pixels.clip(planes), self._spec, shape)
         wires = run(self._blueprint.steps[1:-1], self._call, {INPUT: batch})
         owners = (inquiry for inquiry, some in zip(inquiries, repairs, strict=True) for _ in some)
         for row, inquiry in enumerate(owners):
@@ -122,7 +123,8 @@ class SecondLook:
         sureness = (witness or self._probe).sureness
         logits, votes, forecast = tables
         readings = Readings(logits, suspicion, votes, forecast, trust, sureness, inquiry.testimony)
-        return Case(readings, inquiry.scores, witness.logit_scale if witness else 1.0)
+        scale = witness.logit_scale if witness else 1.0
+        return Case(readings, inquiry.scores, scale, self._blueprint.policy)
 
     def _outcome(self, inquiry: _Inquiry, hurried: bool) -> Outcome:
         case, suspect = self._case(inquiry), inquiry.suspect

@@ -1,6 +1,5 @@
 """Chooses the eye through which the victim's answers are easiest to foresee."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,6 @@ from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 from cleann_backend.engines import Engine
 from cleann_backend.witness import DictionaryEye, Eye
-from cleann_backend.witness.graph import to_colours
-from cleann_backend.witness.lite0 import lite0_eye
 
 FOCUSES = (1.0, 0.8, 0.62)
 """Where the subject is always in the middle, the background only misleads."""
@@ -29,14 +26,10 @@ class Candidate(NamedTuple):
     handicap: float = 0.0
 
 
-def own_candidates(
-    wanted: str, images: Array, tones: PixelStatistics, bgr: bool, rng: np.random.Generator
-) -> Iterator[Candidate]:
-    """The eyes that need no file. `wanted` is `auto`, `dictionary` or `pretrained`."""
-    if wanted != "pretrained":
-        yield from (Candidate(DictionaryEye.fit(images, tones, focus, rng)) for focus in FOCUSES)
-    if wanted != "dictionary":
-        yield Candidate(lite0_eye(images.shape[2:], to_colours(tones, bgr)), ENCODER_HANDICAP)
+def dictionaries(
+    images: Array, tones: PixelStatistics, rng: np.random.Generator
+) -> list[Candidate]:
+    return [Candidate(DictionaryEye.fit(images, tones, focus, rng)) for focus in FOCUSES]
 
 
 def merit(candidate: Candidate, images: Sample, engine: Engine) -> float:

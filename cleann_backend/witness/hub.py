@@ -59,8 +59,8 @@ class Weights:
             if fits and self._is(data := path.read_bytes()):
                 return data
         raise InputError(
-            f"{folder} holds no .safetensors file with the checksum of {self.repository}'s weights. "
-            f"Fetch it with `{self.command(folder)}`."
+            f"{folder} holds no .safetensors file with the checksum of {self.repository}'s "
+            f"weights. Fetch it with `{self.command(folder)}`."
         )
 
     def _download(self, advance: Callable[[float], object]) -> Path:

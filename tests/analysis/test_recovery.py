@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from cleann_backend.analysis.contradiction import WITH_WITNESS, Case
+from cleann_backend.analysis.contradiction import Case
 from cleann_backend.analysis.detectors import SHARES, witness
+from cleann_backend.analysis.policy import FORMAT_2_POLICY
 from cleann_backend.analysis.recovery import Readings, without
 
 KNOWN = (0.95,) * 4
@@ -54,7 +55,9 @@ def test_an_answer_that_no_repair_moves_has_the_benefit_of_the_doubt(labels, odd
     def with_surprise(surprise):
         return case(labels, [0.2] * 3, probe=0, witnessed=3, remote=1.5, surprise=surprise)
 
-    found = with_surprise((np.log(odds) - with_surprise(0).log_odds) / WITH_WITNESS.surprise)
+    found = with_surprise(
+        (np.log(odds) - with_surprise(0).log_odds) / FORMAT_2_POLICY.witnessed["surprise"]
+    )
     assert found.log_odds == pytest.approx(np.log(odds))
     assert found.is_proven == proven
 

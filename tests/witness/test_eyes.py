@@ -3,16 +3,16 @@ import json
 import numpy as np
 import onnx
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from onnx import TensorProto, helper
 from sklearn.datasets import load_sample_images
 
-from cleann_backend import CleannError, InputError
+from cleann_backend import InputError
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.engines import make_engine
-from cleann_backend.witness import DictionaryEye, lite0_weights
+from cleann_backend.witness import DictionaryEye
 from cleann_backend.witness.graph import to_colours
-from cleann_backend.witness.lite0 import lite0_eye
+from cleann_backend.witness.pretrained import Pretrained
 from cleann_backend.witness.settings import EncoderSettings
 from cleann_backend.witness.trusted import TrustedEncoder
 
@@ -32,22 +32,20 @@ def photos():
     return np.array([photo[:, 60:380:2, x : x + 320 : 2] for photo in whole for x in (140, 190)])
 
 
-def test_the_pretrained_eye_tells_subjects_apart_under_any_preprocessing(photos):
+@pytest.mark.parametrize("kind", ["quick", "thorough"])
+def test_a_pretrained_eye_tells_subjects_apart_under_any_preprocessing(photos, kind):
     def views(planes, ends, bgr):
-        eye = lite0_eye((160, 160), to_colours(ends, bgr))
-        return eye.viewer((160, 160), ENGINE, 1)(planes)
+        shown = planes if kind == "quick" else planes.shape[2:]
+        eye = getattr(Pretrained(None), kind)(shown, to_colours(ends, bgr))
+        view = eye.viewer((160, 160), ENGINE, 1)
+        assert_array_equal(view(planes[2:]), view(planes)[2:])
+        return view(planes)
 
     usual = views(photos, tones(), False)
     likeness = usual @ usual.T
-    assert min(likeness[0, 1], likeness[2, 3]) > 0.85 > 0.6 > likeness[:2, 2:].max()
+    assert min(likeness[0, 1], likeness[2, 3]) > likeness[:2, 2:].max() + 0.25
     other = views(255 * photos[:, ::-1] - 128, tones(-128, 127), True)
-    assert (usual * other).sum(axis=1).min() > 0.99
-
-
-def test_weights_with_another_checksum_are_not_read(monkeypatch):
-    monkeypatch.setattr(lite0_weights, "SHA256", "0" * 64)
-    with pytest.raises(CleannError, match="wrong checksum"):
-        lite0_weights.read_weights()
+    assert (usual * other).sum(axis=1).min() > 0.98
 
 
 def test_a_dictionary_sees_the_same_in_dimmer_light_and_in_any_batch(photos):

@@ -17,7 +17,7 @@ USUAL_LEAD = 8.0
 """Votes and logits are both scaled so that a fit image's first class typically leads by this."""
 HALF_SURE_AT = 2
 NO_VOTE = np.float32(-1e4)
-OBJECTION_IN_SURPRISE = 0.2
+OBJECTION_WEIGHT, OBJECTION_CAP = 0.45, 1.0
 LEAST_THRESHOLD, IMAGES_TO_SHOW_DISPUTES = 2.0, 400
 
 
@@ -49,6 +49,12 @@ class Witness:
     sureness: Array
     """Of each class, from 0 to 1 by its fit images. With none it gets no votes."""
     logit_scale: float
+    objection_weight: float = 0.2
+    objection_cap: float = np.inf
+    """How much of the votes' objection counts in `surprise`. The defaults are format 2's.
+
+    Agreement counts in full, but the cap keeps the victim's honest mistakes out of the tail.
+    """
 
     @classmethod
     def fit(cls, sample: Sample, recipe: Recipe) -> Self:
@@ -66,7 +72,8 @@ class Witness:
         bias = readings[:, -1] + (readings[:, :-1] - weights) @ moments.centre
         sureness = images / (images + HALF_SURE_AT)
         scale = USUAL_LEAD / max(float(np.median(-sample.logits.mean(axis=1))), 1e-6)
-        return cls(weights, bias.astype(np.float32), sureness.astype(np.float32), scale)
+        bias, sureness = bias.astype(np.float32), sureness.astype(np.float32)
+        return cls(weights, bias, sureness, scale, OBJECTION_WEIGHT, OBJECTION_CAP)
 
     @property
     def width(self) -> int:
@@ -81,11 +88,11 @@ class Witness:
 
     def judge(self, evidence: Array, logits: Array) -> Arrays:
         objection, rejection, excess = _margins(evidence, logits, self.sureness)
-        firm = np.maximum(objection, 0)
+        firm, capped = np.maximum(objection, 0), np.minimum(objection, self.objection_cap)
         return {
             "witness": firm,
             "dispute": firm * rejection * self.logit_scale,
-            "surprise": excess * self.logit_scale + OBJECTION_IN_SURPRISE * objection,
+            "surprise": excess * self.logit_scale + self.objection_weight * capped,
         }
 
 

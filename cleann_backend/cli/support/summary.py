@@ -51,7 +51,8 @@ def _witness(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
     if witness.catch is None or witness.catch_if_unsure is None:
         yield "It catches", "an unknown share: the fit images need a second class"
         return
-    yield "It catches", f"{percent(witness.catch)} of hijacked inputs, whatever the trigger"
+    yield "It catches", f"about {percent(witness.catch)} of hijacked inputs that look their class"
+    yield "", "fewer if the trigger also spoils the image, as a blend or a colour filter does"
     yield "", f"{percent(witness.catch_if_unsure)} if the backdoor makes the victim barely sure"
     names, catches = spec.class_names or range(spec.classes), blueprint.summary.witness_catch
     known = sorted((share, label) for label, share in enumerate(catches) if share is not None)

@@ -38,6 +38,12 @@ def fit(
             show_default="auto",
         ),
     ] = None,
+    witness_weights: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FOLDER", help="The pretrained witness's weights, in place of a download."
+        ),
+    ] = None,
 ) -> None:
     """Fit a shield to a victim, from a few hundred clean, unlabelled images."""
     from cleann_backend.cli.support.fitting import check_shield_output, readable_images
@@ -46,7 +52,8 @@ def fit(
     from cleann_backend.shield import FitConfig, Shield
 
     options = {"fpr": fpr, "preset": preset, "seed": seed, "victim.split_at": split_at}
-    settings = read_settings(config, FitConfig, options | {"witness": witness})
+    options |= {"witness": witness, "witness_weights": witness_weights}
+    settings = read_settings(config, FitConfig, options)
     check_shield_output(out)
     files = readable_images(images)
     with Steps() as steps:

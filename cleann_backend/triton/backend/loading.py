@@ -101,8 +101,9 @@ class _Model:
 
     def _decider(self) -> Decider:
         blueprint, deployment = self._blueprint, self._deployment
-        warm_aggregator(blueprint, blueprint.steps[-1])
-        aggregator, tally = Aggregator(blueprint, self._call), Tally(blueprint, deployment)
+        runtime = self._runtime("aggregator")
+        warm_aggregator(blueprint, blueprint.steps[-1], runtime)
+        aggregator, tally = Aggregator(blueprint, self._call, runtime), Tally(blueprint, deployment)
         return Decider(blueprint, deployment, aggregator, self._call, tally, self._others())
 
     def _others(self) -> Callable[[Array, Array], Arrays] | None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.stages import Blueprint
+from cleann_backend.stages import Blueprint, Runtime
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.wiring import INPUT, Call, Step, run
 from cleann_backend.triton.contract.ports import wires_given
@@ -16,7 +16,7 @@ def warm_steps(blueprint: Blueprint, steps: Sequence[Step], call: Call) -> None:
     run(steps, call, {wire: probe(blueprint.wires[wire]) for wire in wires_given(steps)})
 
 
-def warm_aggregator(blueprint: Blueprint, step: Step) -> None:
+def warm_aggregator(blueprint: Blueprint, step: Step, runtime: Runtime | None = None) -> None:
     """A stand-in answers its calls, since Triton allows none until the model has loaded.
 
     Evidence against the input and against every repair takes it through the whole second look.
@@ -31,4 +31,5 @@ def warm_aggregator(blueprint: Blueprint, step: Step) -> None:
         rows = len(next(iter(inputs.values())))
         return {wire: damning(wire, rows) for wire in upstream.outputs}
 
-    Aggregator(blueprint, stand_in)({port: damning(wire, 1) for port, wire in step.inputs.items()})
+    aggregator = Aggregator(blueprint, stand_in, runtime)
+    aggregator({port: damning(wire, 1) for port, wire in step.inputs.items()})

@@ -1,0 +1,57 @@
+"""The weights by which the signs of a hijack add up. Each shield stores its own."""
+
+from functools import cache
+from pathlib import Path
+
+from cleann_backend.arrays import Record
+
+FILE = Path(__file__).with_name("policy.json")
+"""Written by `python -m scripts.tuning fit`."""
+
+
+class Policy(Record):
+    """Each table goes from the name of one of `contradiction.Signs` to its weight in log odds."""
+
+    witnessed: dict[str, float]
+    unwitnessed: dict[str, float]
+    tight_repair: bool = False
+    """Whether the repairs include one of the hottest patches alone. The weights assume so."""
+
+
+@cache
+def current_policy() -> Policy:
+    """The one that a new fit stores."""
+    return Policy.model_validate_json(FILE.read_bytes())
+
+
+FORMAT_2_POLICY = Policy(
+    witnessed={
+        "prior": -12.4,
+        "known": 6.3,
+        "spot": 1.0,
+        "conflict": 2.2,
+        "overconfidence": 1.9,
+        "cure": 4.5,
+        "escape": 1.1,
+        "learned_trigger": 10,
+        "objection": 1.5,
+        "surprise": 1.9,
+        "misplacement": 2.2,
+        "strangeness": -1.1,
+        "favour": 1.25,
+        "concurrence": 0.9,
+        "no_contest": -5.0,
+    },
+    unwitnessed={
+        "prior": -5.9,
+        "known": -1.5,
+        "spot": 2.2,
+        "conflict": 6.5,
+        "overconfidence": 0.75,
+        "cure": 1.4,
+        "flip": 1.5,
+        "probe": 0.7,
+        "learned_trigger": 10,
+    },
+)
+"""What shields of formats 1 and 2 were served with. It must never change."""

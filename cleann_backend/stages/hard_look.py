@@ -1,0 +1,46 @@
+"""Shows the doubtful inputs, and a few others, to the witness's stronger encoder."""
+
+import hashlib
+
+import numpy as np
+
+from cleann_backend.arrays import Array
+from cleann_backend.stages.blueprint import Blueprint
+from cleann_backend.stages.forms import to_planes
+from cleann_backend.stages.runtime import Runtime
+from cleann_backend.witness.hard_look import HardLook
+
+VALUES_HASHED = 256
+
+
+class HardLooker:
+    def __init__(self, blueprint: Blueprint, look: HardLook, runtime: Runtime) -> None:
+        self._blueprint, self._look, self._spec = blueprint, look, blueprint.victim.spec
+        size = self._spec.image_shape[1:]
+        self._embed = look.eye.viewer(size, runtime.engine, runtime.threads, runtime.providers)
+        self._observe = look.witness.observer(runtime.engine)
+        # The weights follow from the fit images, which neither the supplier nor a client has.
+        self._key = hashlib.blake2b(look.witness.weights.tobytes()).digest()
+        self._places = np.random.default_rng(list(self._key)).random(VALUES_HASHED)
+
+    def wanted(self, batch: Array, evidence: Array, logits: Array) -> Array:
+        """Which inputs are doubtful or drawn. `evidence` is the DCT analyzer's."""
+        blueprint, quick = self._blueprint, self._blueprint.witness
+        assert quick is not None
+        surprise = quick.judge(blueprint.image_panel.part(evidence, quick), logits)["surprise"]
+        return ~(surprise <= self._look.doubt) | np.array([self._drawn(row) for row in batch])
+
+    def revised(self, batch: Array, evidence: Array, rows: Array) -> Array:
+        """`evidence`, in which the witness's part of these rows is the stronger encoder's."""
+        evidence, quick = evidence.copy(), self._blueprint.witness
+        assert quick is not None
+        part = self._blueprint.image_panel.part(evidence, quick)
+        for row in np.flatnonzero(rows):
+            part[row] = self._observe(self._embed(to_planes(batch[row : row + 1], self._spec)))
+        return evidence
+
+    def _drawn(self, image: Array) -> bool:
+        """By a keyed hash: no client can foresee it, and an input always gets the same answer."""
+        values = image.ravel()[(self._places * image.size).astype(np.int64)]
+        digest = hashlib.blake2b(values.tobytes(), key=self._key, digest_size=4).digest()
+        return int.from_bytes(digest) < self._look.drawn * 2**32
