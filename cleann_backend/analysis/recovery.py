@@ -31,6 +31,8 @@ class Readings:
     """Of each class, from 0 to 1 by its fit images."""
     testimony: Testimony | None = None
     """The witness's, on the input alone."""
+    repairs: tuple[str, ...] = ()
+    """The name of each row after the first."""
 
     @cached_property
     def labels(self) -> Array:
@@ -67,6 +69,14 @@ class Readings:
     def guess(self) -> Array:
         """Logits that peak at the rival."""
         return without(np.log(self.support + 1e-30), self.suspect)
+
+    def fall(self, repair: str) -> float:
+        """How much of its lead the suspect lost on this repair, if that changed the answer."""
+        row = self.repairs.index(repair) + 1 if repair in self.repairs else 0
+        if self.labels[row] == self.suspect:
+            return 0.0
+        leads = self.logits[[0, row], self.suspect] - self.logits[[0, row], self.labels[row]]
+        return float(leads[0] - leads[1])
 
     def best_repair(self, label: int) -> int | None:
         """The least suspicious repair that has this label and passes the feature check."""

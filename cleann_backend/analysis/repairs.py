@@ -1,11 +1,13 @@
 """Guesses at what a flagged image looked like before its trigger. Each undoes another kind."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from cleann_backend.analysis.detectors import SpectrumPeak
 from cleann_backend.analysis.filters import blur, inpaint, median, resample
+from cleann_backend.analysis.morphology import dilate, upsample
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 
@@ -15,6 +17,11 @@ COARSE_SPECKS, FINE_SPECKS, ODD_PIXELS = 0.10, 0.15, 0.06
 """The share of the image that each of these repairs fills in."""
 SMALL_IMAGE = 64
 LOW_FREQUENCIES, LIGHTING_FREQUENCIES, LOUD = 16, 2, 5
+TIGHT_HEAT, MOST_TIGHT_SHARE = 0.6, 0.1
+"""A tight repair takes the patches this hot beside the hottest, if they are no more than this."""
+
+Repairs: TypeAlias = dict[str, Array]
+"""Repaired images, by the name of the repair."""
 
 
 @dataclass(frozen=True)
@@ -25,23 +32,35 @@ class Repairer:
     spectrum: SpectrumPeak
     patch_size: int
 
-    def first(self, image: Array, heat: Array) -> list[Array]:
+    def first(self, image: Array, heat: Array) -> Repairs:
         """Enough for most stickers."""
-        return [self._without_window(image, heat, hottest=heat.max() > 1)]
+        return {"window": self._without_window(image, heat, hottest=heat.max() > 1)}
 
-    def quick(self, image: Array, heat: Array) -> list[Array]:
-        return [self._without_window(image, heat, hottest=heat.max() <= 1), _zoomed(image, ZOOM_IN)]
+    def tight(self, image: Array, heat: Array) -> Repairs:
+        """Of the hottest patches alone. It spares the subject, so a changed answer says more."""
+        hot = heat >= TIGHT_HEAT * heat.max()
+        if not heat.max() > 1 or hot.mean() > MOST_TIGHT_SHARE:
+            return {}
+        hole = upsample(dilate(hot[None].view(np.uint8), 3), self.patch_size, *image.shape[1:])
+        return {"spot": inpaint(image, hole[0, 0].astype(bool), self.pixels.mean)}
 
-    def thorough(self, image: Array) -> list[Array]:
+    def quick(self, image: Array, heat: Array) -> Repairs:
+        return {
+            "other window": self._without_window(image, heat, hottest=heat.max() <= 1),
+            "zoomed in": _zoomed(image, ZOOM_IN),
+        }
+
+    def thorough(self, image: Array) -> Repairs:
         smoothed = median(image, 3)
-        return [
-            smoothed,
-            self._without_specks(image, median(image, 5), COARSE_SPECKS),
-            self._without_specks(image, median(median(smoothed, 3), 3), FINE_SPECKS),
-            self._without_odd_pixels(image),
-            self._without_loud_frequencies(image),
-            _zoomed(image, ZOOM_OUT),
-        ]
+        flattened = median(median(smoothed, 3), 3)
+        return {
+            "smoothed": smoothed,
+            "coarse specks": self._without_specks(image, median(image, 5), COARSE_SPECKS),
+            "fine specks": self._without_specks(image, flattened, FINE_SPECKS),
+            "odd pixels": self._without_odd_pixels(image),
+            "wave": self._without_loud_frequencies(image),
+            "zoomed out": _zoomed(image, ZOOM_OUT),
+        }
 
     def _without_window(self, image: Array, heat: Array, hottest: bool) -> Array:
         """The hottest or the starkest, whole: a sticker's flat inside stays under any threshold."""

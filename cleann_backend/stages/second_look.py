@@ -1,7 +1,7 @@
 """What is done with flagged inputs, at no cost to the others."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from cleann_backend.analysis.contradiction import Case
 from cleann_backend.analysis.detectors import LayerProbe, SpectrumPeak
 from cleann_backend.analysis.detectors.witness import Testimony
 from cleann_backend.analysis.recovery import Readings, without
-from cleann_backend.analysis.repairs import Repairer
+from cleann_backend.analysis.repairs import Repairer, Repairs
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.blueprint import Blueprint
 from cleann_backend.stages.forms import from_logits, to_labels, to_logits, to_planes, to_repairs
@@ -18,7 +18,8 @@ from cleann_backend.stages.judge import Judge
 from cleann_backend.stages.verdict import Verdict
 from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
 
-LEARNED_TRUST = 8.0
+UNDONE, LEARNED_TRUST = "undone ", 8.0
+"""A repair that undoes a learned trigger has a name that starts so, and counts this many times."""
 UNTRIED_REPAIRS = 2.0
 """In a hurry, the log odds that the repairs which were never tried are taken to add."""
 HUGE = 1e18
@@ -45,7 +46,7 @@ class _Inquiry:
     images: list[Array]
     outputs: list[Array]
     evidence: list[Array]
-    trust: dict[int, float] = field(default_factory=dict)
+    repairs: tuple[str, ...] = ()
 
 
 class SecondLook:
@@ -58,19 +59,26 @@ class SecondLook:
         self._probe = blueprint.detector(LayerProbe)
         spectrum = blueprint.detector(SpectrumPeak)
         self._repairer = Repairer(blueprint.pixels, spectrum, blueprint.patches.size)
-
-    def __call__(self, flagged: Arrays, hurried: bool) -> list[Outcome]:
-        inquiries = open_ = self._open(flagged)
-        rounds: Sequence[Callable[[_Inquiry], list[Array]]] = (
+        self._rounds: Sequence[Callable[[_Inquiry], Repairs]] = (
             self._first_repairs,
             lambda each: self._repairer.quick(each.planes, each.heat),
             lambda each: self._repairer.thorough(each.planes),
         )
-        for repair in () if hurried else rounds:
+
+    def __call__(self, flagged: Arrays, hurried: bool) -> list[Outcome]:
+        inquiries = open_ = self._open(flagged)
+        for repair in () if hurried else self._rounds:
             self._try(open_, list(map(repair, open_)))
             if not (open_ := [each for each in open_ if not self._case(each).is_plain]):
                 break
         return [self._outcome(inquiry, hurried) for inquiry in inquiries]
+
+    def cases(self, flagged: Arrays) -> list[Case]:
+        """What is known of each input once every repair has been tried."""
+        inquiries = self._open(flagged)
+        for repair in self._rounds:
+            self._try(inquiries, list(map(repair, inquiries)))
+        return list(map(self._case, inquiries))
 
     def _open(self, flagged: Arrays) -> list[_Inquiry]:
         blueprint, evidence = self._blueprint, flagged["image_evidence"]
@@ -91,20 +99,26 @@ class SecondLook:
             for row, suspect in enumerate(to_labels(flagged[VICTIM_OUTPUT], self._spec).tolist())
         ]
 
-    def _first_repairs(self, inquiry: _Inquiry) -> list[Array]:
-        blueprint = self._blueprint
-        aimed = [trigger for trigger in blueprint.triggers if trigger.target == inquiry.suspect]
-        inquiry.trust = dict.fromkeys(range(1, len(aimed) + 1), LEARNED_TRUST)
-        undone = [trigger.undo(inquiry.planes, blueprint.pixels) for trigger in aimed]
-        return undone + self._repairer.first(inquiry.planes, inquiry.heat)
+    def _first_repairs(self, inquiry: _Inquiry) -> Repairs:
+        blueprint, planes, heat = self._blueprint, inquiry.planes, inquiry.heat
+        undone = {
+            f"{UNDONE}{number}": trigger.undo(planes, blueprint.pixels)
+            for number, trigger in enumerate(blueprint.triggers)
+            if trigger.target == inquiry.suspect
+        }
+        tight = self._repairer.tight(planes, heat) if blueprint.policy.tight_repair else {}
+        return undone | self._repairer.first(planes, heat) | tight
 
-    def _try(self, inquiries: Sequence[_Inquiry], repairs: Sequence[list[Array]]) -> None:
-        planes = np.array([repair for some in repairs for repair in some])
+    def _try(self, inquiries: Sequence[_Inquiry], repairs: Sequence[Repairs]) -> None:
+        planes = np.array([repair for some in repairs for repair in some.values()])
         shape = inquiries[0].images[0].shape
         batch = to_repairs(self._blueprint.pixels.clip(planes), self._spec, shape)
         wires = run(self._blueprint.steps[1:-1], self._call, {INPUT: batch})
-        owners = (inquiry for inquiry, some in zip(inquiries, repairs, strict=True) for _ in some)
-        for row, inquiry in enumerate(owners):
+        made = (
+            (each, name) for each, some in zip(inquiries, repairs, strict=True) for name in some
+        )
+        for row, (inquiry, name) in enumerate(made):
+            inquiry.repairs += (name,)
             inquiry.images.append(batch[row])
             inquiry.outputs.append(wires[VICTIM_OUTPUT][row])
             inquiry.evidence.append(wires["feature_evidence"][row])
@@ -118,11 +132,13 @@ class SecondLook:
         tables = _finite(
             np.array([logits, self._probe.votes(probed), self._probe.forecast(probed)])
         )
-        trust = np.array([inquiry.trust.get(row, 1.0) for row in range(len(logits))])
+        trust = np.array([1, *(LEARNED_TRUST if UNDONE in name else 1 for name in inquiry.repairs)])
         witness = self._blueprint.witness
         sureness = (witness or self._probe).sureness
         logits, votes, forecast = tables
-        readings = Readings(logits, suspicion, votes, forecast, trust, sureness, inquiry.testimony)
+        readings = Readings(
+            logits, suspicion, votes, forecast, trust, sureness, inquiry.testimony, inquiry.repairs
+        )
         scale = witness.logit_scale if witness else 1.0
         return Case(readings, inquiry.scores, scale, self._blueprint.policy)
 
