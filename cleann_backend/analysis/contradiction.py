@@ -65,7 +65,7 @@ class Case(NamedTuple):
     @property
     def log_odds(self) -> float:
         """Of a hijack. Minus infinity if nothing names another class."""
-        if not self._contradicted:
+        if not self.contradicted:
             return -np.inf
         weights = self.policy.witnessed if self.readings.testimony else self.policy.unwitnessed
         signs = self.signs
@@ -114,11 +114,11 @@ class Case(NamedTuple):
         )
         if not readings.testimony:
             return signs
-        votes, forecast, remoteness = readings.testimony
+        _, forecast, remoteness = readings.testimony
         remoteness = np.log(np.clip(remoteness, 0.3, 5))
         nearest = remoteness[readings.sureness > 0].min()
         return signs._replace(
-            objection=_damped(known * (votes.max() - votes[suspect])),
+            objection=_damped(readings.objection),
             surprise=np.clip(self.scores["surprise"], -1, 2),
             misplacement=known * (remoteness[suspect] - nearest),
             strangeness=nearest,
@@ -128,7 +128,7 @@ class Case(NamedTuple):
         )
 
     @property
-    def _contradicted(self) -> bool:
+    def contradicted(self) -> bool:
         readings, testimony = self.readings, self.readings.testimony
         suspect, rival = readings.suspect, readings.rival
         if (readings.labels != suspect).any():

@@ -66,6 +66,10 @@ REASONS = {
         "contradiction",
         "It has a learned colour filter's tones, and was given its class. Trace its sender.",
     ),
+    "guard": Reason(
+        "contradiction",
+        "It was given a class that is under attack, and the witness names another.",
+    ),
     UNCOMPUTED: Reason(
         "fault",
         "A score could not be computed. Check the range of the input's values.",

@@ -70,6 +70,14 @@ class Readings:
         """Logits that peak at the rival."""
         return without(np.log(self.support + 1e-30), self.suspect)
 
+    @property
+    def objection(self) -> float:
+        """How far another class outvotes the suspect with the witness, by how well it is known."""
+        if not self.testimony:
+            return 0.0
+        votes = self.testimony.votes
+        return float(self.sureness[self.suspect] * (votes.max() - votes[self.suspect]))
+
     def fall(self, repair: str) -> float:
         """How much of its lead the suspect lost on this repair, if that changed the answer."""
         row = self.repairs.index(repair) + 1 if repair in self.repairs else 0

@@ -1,6 +1,6 @@
 """Fit, save, load and run a shield."""
 
-from cleann_backend.shield.learn import LearnedTrigger
+from cleann_backend.shield.learning import LearnedTrigger
 from cleann_backend.shield.prediction import Explanation, Prediction
 from cleann_backend.shield.shield import Shield
 from cleann_backend.shield.storage import load_blueprint

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -64,14 +65,23 @@ class Hearing:
         """Of the strongest encoder, which is the one that speaks on a flagged input."""
         return Witness.testimony(self._steps[-1].evidence).votes
 
+    @property
+    def objections(self) -> Array:
+        """The strongest encoder's `witness` score of each fit image."""
+        return self._steps[-1].judge(np.arange(len(self.logits)), self.logits)["witness"]
+
+    @property
+    def remoteness(self) -> Array:
+        return self._steps[-1].witness.remoteness(self._steps[-1].evidence)
+
     def witness(self) -> Witness:
         """The one that sees every input, fitted on all the images."""
-        return self._steps[0].witness()
+        return self._steps[0].witness
 
     def hard_look(self) -> HardLook | None:
         if len(self._steps) == 1 or not isinstance(eye := self._encoders[1].eye, EncoderEye):
             return None
-        return HardLook(eye, self._steps[1].witness(), self._doubt)
+        return HardLook(eye, self._steps[1].witness, self._doubt)
 
     def on_half_the_images(self) -> Self | None:
         """None if further images were summed, since those cannot be taken out again."""
@@ -102,5 +112,6 @@ class _Step:
     def judge(self, images: Array, logits: Array) -> Arrays:
         return self._folds.judge(images, self.evidence[images], logits)
 
+    @cached_property
     def witness(self) -> Witness:
         return Witness.of(self._whole, self._trusted_views, self._recipe)

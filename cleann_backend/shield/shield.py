@@ -10,8 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine, make_engine
+from cleann_backend.errors import InputError
 from cleann_backend.images import Images, to_input
-from cleann_backend.shield.learn import LearnedTrigger, learn_trigger
+from cleann_backend.shield.learning import LearnedTrigger, forget, learn_triggers
+from cleann_backend.shield.learning.sightings import Observer
 from cleann_backend.shield.prediction import Explanation, Prediction
 from cleann_backend.shield.progress import Progress
 from cleann_backend.shield.storage import load_blueprint, save_blueprint
@@ -49,21 +51,26 @@ class Shield:
         trust_victim: bool = False,
         progress: Callable[[str], object] | None = None,
         advance: Callable[[float], object] | None = None,
+        triggers_from: "Shield | str | PathLike[str] | None" = None,
     ) -> Self:
         """`victim` is an ONNX file or model, or a PyTorch module. `images` need no labels.
 
         `progress` is told the name of each step, and `advance` the share of it that is done.
+        `triggers_from` is an earlier shield of the same victim, whose triggers the new one keeps.
         """
         import scipy.linalg  # noqa: F401  Its BLAS can be limited only once it is loaded.
 
         from cleann_backend.shield.fit import fit_blueprint
 
         settings = FitConfig.model_validate(config or {})
+        earlier = triggers_from.blueprint if isinstance(triggers_from, Shield) else None
+        if isinstance(triggers_from, str | PathLike):
+            earlier = load_blueprint(triggers_from)
         # On one BLAS thread the weights do not depend on the number of cores, and NumPy's and
         # SciPy's pools do not spin against each other and the victim.
         with threadpool_limits(1, "blas"):
             told = Progress(progress or str, advance or float)
-            blueprint = fit_blueprint(victim, images, settings, trust_victim, told)
+            blueprint = fit_blueprint(victim, images, settings, trust_victim, told, earlier)
         return cls(blueprint)
 
     @classmethod
@@ -94,7 +101,7 @@ class Shield:
 
     def explain(self, batch: Array) -> Explanation:
         wires = self._run(self.blueprint.steps[:-1], batch)
-        aggregator, spec = cast(Aggregator, self._stages["aggregator"]), self.blueprint.victim.spec
+        aggregator, spec = self._aggregator, self.blueprint.victim.spec
         with _quietly():
             wires = aggregator.judged(wires)
             results, outcomes = aggregator.decide(wires)
@@ -109,10 +116,29 @@ class Shield:
         named = witness.votes.argmax(axis=1) if witness else None
         return Explanation(prediction, suspect, heat, repaired, named)
 
-    def learn_trigger(self, images: Images) -> tuple[Self, LearnedTrigger]:
-        """A copy of this shield that also catches and undoes the trigger in `images`."""
-        blueprint, learned = learn_trigger(self.blueprint, self._call, images)
+    def learn_trigger(
+        self, images: Images, *, traffic: Images = (), recent: bool = False
+    ) -> tuple[Self, LearnedTrigger]:
+        """A copy of this shield that knows each attack in `images`, a quarantine in order of time.
+
+        `traffic` is a sample of all inputs, which helps to tell drift from an attack. With
+        `recent`, `images` are all that was flagged of late, so the guard of a class that they do
+        not attack is lifted. Raises `InputError` if there is nothing to add, improve or withdraw.
+        """
+        if self.blueprint.config.paper:
+            raise InputError("The paper preset tries no repairs, so it cannot undo a trigger.")
+        observer = Observer(self.blueprint, self._call, self._aggregator)
+        with _quietly():
+            blueprint, learned = learn_triggers(self.blueprint, observer, images, traffic, recent)
         return type(self)(blueprint, self._runtime), learned
+
+    def forget_trigger(self, id: str) -> Self:
+        """A copy of this shield without the trigger that has this ID."""
+        return type(self)(forget(self.blueprint, id), self._runtime)
+
+    @property
+    def _aggregator(self) -> Aggregator:
+        return cast(Aggregator, self._stages["aggregator"])
 
     def _run(self, steps: Sequence[Step], batch: Array) -> Arrays:
         self.blueprint.check_input(batch)

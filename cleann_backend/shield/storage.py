@@ -11,10 +11,12 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import safetensors.numpy
-from pydantic import ValidationError
+from pydantic import AwareDatetime, ValidationError
 
+from cleann_backend.analysis.baseline import Baseline
 from cleann_backend.analysis.calibration import Limit
 from cleann_backend.analysis.detectors import DETECTORS, TRIGGER_DETECTORS, Witness
+from cleann_backend.analysis.lesson import Evidence, Lesson
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.analysis.policy import FORMAT_2_POLICY, Policy
 from cleann_backend.analysis.trigger import Trigger
@@ -48,6 +50,9 @@ class Manifest(Record):
     policy: Policy
     encoders: dict[str, str]
     """The name of each of the witness's encoders in ONNX, by the part that holds it."""
+    lessons: tuple[tuple[str, Evidence], ...]
+    """The ID and evidence of each learned trigger, the oldest first."""
+    forgotten: dict[int, AwareDatetime]
     sha256: dict[str, str]
 
 
@@ -55,6 +60,9 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
     parts: dict[str, Any] = {detector.name: detector for detector in blueprint.detectors}
     parts["pixels"] = blueprint.pixels
     parts |= {_trigger_name(age): each for age, each in enumerate(blueprint.triggers[::-1])}
+    parts |= {f"lesson-{at}": each for at, each in enumerate(blueprint.known_triggers)}
+    if blueprint.baseline:
+        parts["baseline"] = blueprint.baseline
     if blueprint.eye:
         parts["eye"] = blueprint.eye
     encoders = {ENCODER: blueprint.eye} if isinstance(blueprint.eye, EncoderEye) else {}
@@ -83,6 +91,8 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
         summary=blueprint.summary,
         policy=blueprint.policy,
         encoders={part: encoder.name for part, encoder in encoders.items()},
+        lessons=tuple((each.id, each.evidence) for each in blueprint.known_triggers),
+        forgotten=dict(blueprint.forgotten),
         sha256={part: _sha256(data) for part, data in contents.items()},
     )
     document = manifest.model_dump(mode="json")
@@ -113,6 +123,9 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
             _eye(manifest, contents, weights),
             _hard_look(manifest, contents, weights),
             manifest.policy,
+            _rebuild(Baseline, "baseline", weights) if "baseline.rows" in weights else None,
+            _lessons(manifest, triggers, weights),
+            manifest.forgotten,
         )
     except KeyError as error:
         raise _damaged(folder / MANIFEST, f"it does not account for {error}") from None
@@ -156,6 +169,7 @@ def migrate(document: dict[str, Any]) -> dict[str, Any]:
         document["config"]["witness"] = "none"
     if document["format_version"] < 3:
         document["policy"] = FORMAT_2_POLICY.model_dump()
+        document["lessons"], document["forgotten"] = [], {}
         named = ENCODER in document["sha256"]
         document["encoders"] = {ENCODER: document["summary"]["witness"]["name"]} if named else {}
     return document | {"format_version": FORMAT_VERSION}
@@ -193,6 +207,17 @@ def _triggers(weights: Arrays) -> tuple[Trigger, ...]:
     """The oldest first."""
     names = takewhile(lambda name: f"{name}.keep" in weights, map(_trigger_name, count()))
     return tuple(_rebuild(Trigger, name, weights) for name in names)[::-1]
+
+
+def _lessons(
+    manifest: Manifest, patterns: tuple[Trigger, ...], weights: Arrays
+) -> tuple[Lesson, ...]:
+    return tuple(
+        _rebuild(Lesson, f"lesson-{at}", weights, id=id, pattern=pattern, evidence=evidence)
+        for at, (pattern, (id, evidence)) in enumerate(
+            zip(patterns, manifest.lessons, strict=False)
+        )
+    )
 
 
 def _trigger_name(age: int) -> str:

@@ -6,13 +6,22 @@ from math import prod
 
 import numpy as np
 
+from cleann_backend.analysis.baseline import layer_rows
+from cleann_backend.analysis.copies import thumbnails
 from cleann_backend.analysis.detectors import Sample
 from cleann_backend.analysis.jitter import jitter
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
-from cleann_backend.images import Images, Preprocess, to_input
+from cleann_backend.images import Images, Preprocess
 from cleann_backend.shield.progress import Progress
-from cleann_backend.stages.forms import check_input, from_planes, to_features, to_logits, to_planes
+from cleann_backend.stages.forms import (
+    at_fitted_size,
+    check_input,
+    from_planes,
+    to_features,
+    to_logits,
+    to_planes,
+)
 from cleann_backend.victim import Session, Victim, VictimSpec
 from cleann_backend.victim.spec import LARGEST_FEATURE
 
@@ -69,9 +78,7 @@ def chunks(
     for start in (progress or Progress()).over(range(0, len(chosen), size)):
         rows = chosen[start : start + size]
         some = images[rows] if isinstance(images, np.ndarray) else [images[int(i)] for i in rows]
-        batch = (
-            to_input(some, preprocess, spec.input, spec.layout) if preprocess else np.asarray(some)
-        )
+        batch = at_fitted_size(some, preprocess, spec) if preprocess else np.asarray(some)
         check_input(batch, spec)
         yield np.arange(start, start + len(batch)), batch
 
@@ -87,8 +94,15 @@ class Surveyor:
     """Reads fit images, and runs the victim on them."""
 
     def __init__(
-        self, victim: Victim, images: Images, preprocess: Preprocess, progress: Progress
+        self,
+        victim: Victim,
+        images: Images,
+        preprocess: Preprocess,
+        progress: Progress,
+        means: int = 0,
     ) -> None:
+        """The last `means` columns of the front half's `layers` are its channel means."""
+        self._means = means
         self._spec, self._images, self._preprocess = victim.spec, images, preprocess
         self._front, self._back = Session(victim.front), Session(victim.back)
         self._progress = progress
@@ -97,30 +111,38 @@ class Surveyor:
         batches = chunks(self._images, self._preprocess, self._spec, chosen, self._progress)
         return ((rows, to_planes(batch, self._spec)) for rows, batch in batches)
 
+    def thumbnails(self, chosen: Array) -> Array:
+        return np.concatenate([thumbnails(planes) for _, planes in self.pictures(chosen)])
+
     def read(self, planes: Array, indices: Array) -> list[Array]:
-        """Logits, and then each output of the front half."""
+        """Logits, features, and if the front half gives them, the probe's layers and all layers."""
         taps = self._front(from_planes(planes, self._spec))
         with np.errstate(invalid="ignore"):
             logits = to_logits(self._back(taps[0])[0], self._spec)
         if len(broken := indices[~np.isfinite(logits).all(axis=1)]):
             raise InputError(f"The victim gives NaN or infinity on fit image {broken[0]}.")
-        inner = [to_features(taps[0], self._spec), *taps[1:]]
+        inner = [
+            to_features(taps[0], self._spec),
+            *(t[:, : t.shape[1] - self._means] for t in taps[1:]),
+        ]
         for values in inner:
             if len(wild := indices[~(np.abs(values) < LARGEST_FEATURE).all(axis=1)]):
                 raise WildFeaturesError(wild[0], self._spec.output.name)
-        return [logits, *inner]
+        return [logits, *inner, *taps[1:]]
 
     def survey(self, chosen: Array, jittered: bool, rng: np.random.Generator) -> Survey:
         count = len(chosen)
         room = max(min(MOST_VALUES_KEPT // prod(self._spec.input.shape), MOST_IMAGES_KEPT), 16)
         kept = np.sort(rng.permutation(count)[:room])
-        originals, variants, sampled = [], [], []
+        originals, variants, sampled, all_layers = [], [], [], []
         for sources, planes in self.pictures(chosen):
             original = self.read(planes, chosen[sources])
+            all_layers += [layer_rows(layers).astype(np.float16) for layers in original[3:]]
+            original = original[:3]
             originals.append([sources, *original])
             sampled.append(planes[np.isin(sources, kept)])
             for _ in range(jittered * copies_of_each(count, self._spec, original[1].shape[1])):
-                copy = self.read(jitter(planes, rng), chosen[sources])
+                copy = self.read(jitter(planes, rng), chosen[sources])[:3]
                 # A copy that changes the victim's mind would be a wrong label in either class.
                 agrees = copy[0].argmax(axis=1) == original[0].argmax(axis=1)
                 variants.append([column[agrees] for column in (sources, *copy)])
@@ -130,4 +152,8 @@ class Surveyor:
             for name, values in zip(("features", "layers"), taps, strict=False)
         }
         samples["image"] = Sample(np.concatenate(sampled), logits[kept], kept)
+        if all_layers:
+            samples["layer_rows"] = Sample(
+                np.concatenate(all_layers), logits[:count], sources[:count]
+            )
         return Survey(samples, logits[:count], lambda: self.pictures(chosen), self._progress)

@@ -1,15 +1,19 @@
 """All that a fit learns, from which any one stage can be built."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
+from cleann_backend.analysis.baseline import Baseline
 from cleann_backend.analysis.calibration import Limit
 from cleann_backend.analysis.detectors import TRIGGER_SCORES, Detector, PatchResidual, Witness
+from cleann_backend.analysis.detectors.layer_match import LayerMatch
 from cleann_backend.analysis.detectors.witness import Testimony
+from cleann_backend.analysis.lesson import GUARD, Lesson
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.analysis.policy import FORMAT_2_POLICY, Policy
@@ -42,14 +46,46 @@ class Blueprint:
     eye: Eye | None = None
     hard_look: HardLook | None = None
     policy: Policy = FORMAT_2_POLICY
+    baseline: Baseline | None = None
+    """Formats 1 and 2 kept none, nor does the paper preset."""
+    lessons: tuple[Lesson, ...] = ()
+    """One for each of `triggers`, or none. Read `known_triggers`."""
+    forgotten: Mapping[int, datetime] = field(default_factory=dict)
+    """When a person last took out a trigger of each class. Older evidence is not to teach again."""
 
     @property
     def triggers(self) -> tuple[Trigger, ...]:
         return (*self.earlier_triggers, self.trigger) if self.trigger else ()
 
+    @cached_property
+    def known_triggers(self) -> tuple[Lesson, ...]:
+        """The oldest first."""
+        if len(self.lessons) == len(self.triggers):
+            return self.lessons
+        return tuple(map(Lesson.of_pattern, self.triggers))
+
+    @cached_property
+    def layer_match(self) -> LayerMatch | None:
+        """Has a row for each of `known_triggers` that `recognises`."""
+        if not (lessons := [lesson for lesson in self.known_triggers if lesson.recognises]):
+            return None
+        return LayerMatch(
+            np.array([lesson.weights for lesson in lessons]),
+            np.array([lesson.bias for lesson in lessons], np.float32),
+            np.array([lesson.target for lesson in lessons]),
+        )
+
+    @cached_property
+    def guard_margins(self) -> Array | None:
+        """For each class, the witness's objection that takes it from an input. None if no guard."""
+        margins = np.full(self.victim.spec.classes, np.inf, np.float32)
+        for lesson in self.known_triggers:
+            margins[lesson.target] = min(margins[lesson.target], lesson.guard_margin)
+        return margins if np.isfinite(margins).any() else None
+
     @property
     def limits_in_use(self) -> dict[str, Limit]:
-        names = [*self.config.shares, *TRIGGER_SCORES]
+        names = [*self.config.shares, *TRIGGER_SCORES, GUARD]
         return {name: self.limits[name] for name in names if name in self.limits}
 
     @cached_property
@@ -62,7 +98,8 @@ class Blueprint:
 
     @cached_property
     def feature_panel(self) -> Panel:
-        return Panel(detector for detector in self.detectors if detector.reads not in BEFORE_VICTIM)
+        own = [detector for detector in self.detectors if detector.reads not in BEFORE_VICTIM]
+        return Panel([*own, self.layer_match] if self.layer_match else own)
 
     @cached_property
     def patches(self) -> PatchResidual:

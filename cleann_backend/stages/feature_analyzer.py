@@ -1,6 +1,8 @@
 """Looks at what the victim's front half made of the image."""
 
-from cleann_backend.analysis.detectors import FeatureResidual
+import numpy as np
+
+from cleann_backend.analysis.detectors import FeatureResidual, LayerProbe
 from cleann_backend.arrays import Arrays
 from cleann_backend.engines import Engine
 from cleann_backend.stages.blueprint import Blueprint
@@ -13,11 +15,21 @@ class FeatureAnalyzer:
         self._observe = blueprint.feature_panel.observer(engine)
         residual = blueprint.detector(FeatureResidual)
         self._denoise = residual.denoiser(engine) if blueprint.config.paper else None
+        self._probed = (
+            0 if blueprint.config.paper else blueprint.detector(LayerProbe).weights.shape[1]
+        )
 
     def __call__(self, inputs: Arrays) -> Arrays:
         features = inputs["features"]
         rows = to_features(features, self._spec)
-        outputs = {"feature_evidence": self._observe({**inputs, "features": rows})}
+        seen = {"features": rows}
+        if self._probed:
+            layers = inputs["layers"]
+            seen |= {
+                "layers": np.ascontiguousarray(layers[:, : self._probed]),
+                "all_layers": layers,
+            }
+        outputs = {"feature_evidence": self._observe(seen)}
         if self._denoise:
             outputs["denoised"] = from_features(self._denoise(rows), features, self._spec)
         return outputs

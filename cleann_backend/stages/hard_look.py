@@ -24,11 +24,14 @@ class HardLooker:
         self._places = np.random.default_rng(list(self._key)).random(VALUES_HASHED)
 
     def wanted(self, batch: Array, evidence: Array, logits: Array) -> Array:
-        """Which inputs are doubtful or drawn. `evidence` is the DCT analyzer's."""
+        """Which inputs are doubtful, drawn, or given a guarded class."""
         blueprint, quick = self._blueprint, self._blueprint.witness
         assert quick is not None
         surprise = quick.judge(blueprint.image_panel.part(evidence, quick), logits)["surprise"]
-        return ~(surprise <= self._look.doubt) | np.array([self._drawn(row) for row in batch])
+        wanted = ~(surprise <= self._look.doubt) | np.array([self._drawn(row) for row in batch])
+        if blueprint.guard_margins is not None:
+            wanted |= np.isfinite(blueprint.guard_margins[logits.argmax(axis=1)])
+        return wanted
 
     def revised(self, batch: Array, evidence: Array, rows: Array) -> Array:
         """`evidence`, in which the witness's part of these rows is the stronger encoder's."""

@@ -3,23 +3,29 @@
 import numpy as np
 
 from cleann_backend.analysis.calibration import Scale
+from cleann_backend.analysis.detectors import TRIGGER_SCORES
+from cleann_backend.analysis.lesson import GUARD
 from cleann_backend.analysis.reasons import UNCOMPUTED
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.blueprint import Blueprint
+
+MOST_GUARD = np.float32(1.5)
 
 
 class Judge:
     def __init__(self, blueprint: Blueprint) -> None:
         limits = blueprint.limits_in_use
         self._image, self._features = blueprint.image_panel, blueprint.feature_panel
-        self._image_scale = Scale(self._image.scores, limits)
+        self._margins = blueprint.guard_margins
+        of_image = (*self._image.scores, *[GUARD] * (self._margins is not None))
+        self._image_scale = Scale(of_image, limits)
         self._feature_scale = Scale(self._features.scores, limits)
-        self._used, self._names = list(limits), (*self._image.scores, *self._features.scores)
+        self._used, self._names = list(limits), (*of_image, *self._features.scores)
         self._every_scale = Scale(self._names, blueprint.limits)
 
     def __call__(self, wires: Arrays, logits: Array) -> tuple[Array, Array]:
         """The score, and what it would be by the feature check alone."""
-        by_image = self._image_scale(self._image.judge(wires["image_evidence"], logits), logits)
+        by_image = self._image_scale(self._by_image(wires, logits), logits)
         by_features = self.feature_check(wires["feature_evidence"], logits)
         return np.maximum(by_image, by_features), by_features
 
@@ -28,19 +34,35 @@ class Judge:
 
         Where the victim's answer is no number, neither are they.
         """
-        by_image = self._image.judge(wires["image_evidence"], logits)
+        by_image = self._by_image(wires, logits)
         by_features = self._features.judge(wires["feature_evidence"], logits)
         scores = self._every_scale.each(np.vstack([by_image, by_features]))
-        return dict(zip(self._names, scores + 0 * logits.sum(axis=1), strict=True))
+        named: dict[str, Array] = {}
+        for name, row in zip(self._names, scores + 0 * logits.sum(axis=1), strict=True):
+            # Triggers that were carried over from format 2 are recognised in the image.
+            named[name] = np.maximum(named.get(name, row), row)
+        return named
 
     def reasons(self, wires: Arrays, logits: Array) -> list[str]:
         """The highest score of each input."""
         scaled = self.scaled(wires, logits)
         computed = np.isfinite(list(scaled.values())).all(axis=0)
         highest = np.argmax([scaled[name] for name in self._used], axis=0)
+        for name in (GUARD, *TRIGGER_SCORES):  # These say most, whichever score is highest.
+            if name in self._used:
+                highest[scaled[name] > 1] = self._used.index(name)
         return [
             self._used[at] if ok else UNCOMPUTED for at, ok in zip(highest, computed, strict=True)
         ]
 
     def feature_check(self, evidence: Array, logits: Array) -> Array:
         return self._feature_scale(self._features.judge(evidence, logits), logits)
+
+    def _by_image(self, wires: Arrays, logits: Array) -> Array:
+        scores = self._image.judge(wires["image_evidence"], logits)
+        if self._margins is None:
+            return scores
+        objection = scores[self._image.scores.index("witness")]
+        # A margin may be tiny, and this score must not drown the others.
+        guard = np.minimum(objection / self._margins[logits.argmax(axis=1)], MOST_GUARD)
+        return np.vstack([scores, guard])

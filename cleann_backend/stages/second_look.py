@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from cleann_backend.analysis.contradiction import Case
-from cleann_backend.analysis.detectors import LayerProbe, SpectrumPeak
+from cleann_backend.analysis.detectors import TRIGGER_SCORES, LayerProbe, SpectrumPeak
 from cleann_backend.analysis.detectors.witness import Testimony
+from cleann_backend.analysis.lesson import GUARD
 from cleann_backend.analysis.recovery import Readings, without
 from cleann_backend.analysis.repairs import Repairer, Repairs
 from cleann_backend.arrays import Array, Arrays
@@ -32,6 +33,8 @@ class Outcome:
     suspect: int
     image: Array | None = None
     """The repair that gave `output`, in the victim's input form."""
+    contradicted: bool = True
+    """Whether anything named another class, believed or not."""
 
 
 @dataclass
@@ -102,9 +105,9 @@ class SecondLook:
     def _first_repairs(self, inquiry: _Inquiry) -> Repairs:
         blueprint, planes, heat = self._blueprint, inquiry.planes, inquiry.heat
         undone = {
-            f"{UNDONE}{number}": trigger.undo(planes, blueprint.pixels)
-            for number, trigger in enumerate(blueprint.triggers)
-            if trigger.target == inquiry.suspect
+            f"{UNDONE}{number}": lesson.pattern.undo(planes, blueprint.pixels)
+            for number, lesson in enumerate(blueprint.known_triggers)
+            if lesson.target == inquiry.suspect and lesson.undoable
         }
         tight = self._repairer.tight(planes, heat) if blueprint.policy.tight_repair else {}
         return undone | self._repairer.first(planes, heat) | tight
@@ -146,14 +149,37 @@ class SecondLook:
         case, suspect = self._case(inquiry), inquiry.suspect
         computed = np.isfinite(list(inquiry.scores.values())).all()
         hijacked = case.log_odds + UNTRIED_REPAIRS > 0 if hurried else case.is_proven
-        if computed and not hijacked:
+        if computed and not (hijacked or self._is_known_attack(inquiry, case)):
             verdict = Verdict.BLOCKED if hurried else Verdict.REPAIRED
-            return Outcome(verdict, inquiry.outputs[0], suspect)
+            return Outcome(verdict, inquiry.outputs[0], suspect, contradicted=case.contradicted)
         row = case.readings.best_repair(case.readings.rival) if computed else None
         if row is None:
             guess = without(case.readings.guess, suspect)
             return Outcome(Verdict.BLOCKED, from_logits(guess, self._spec), suspect)
         return Outcome(Verdict.REPAIRED, inquiry.outputs[row], suspect, inquiry.images[row])
+
+    def _is_known_attack(self, inquiry: _Inquiry, case: Case) -> bool:
+        """A lesson lowers the proof that is needed, by as much as it has earned."""
+        blueprint, suspect, readings = self._blueprint, inquiry.suspect, case.readings
+        if inquiry.scores.get(GUARD, 0) > 1:
+            return True
+        if not any(inquiry.scores.get(name, 0) > 1 for name in TRIGGER_SCORES):
+            return False
+        lessons = [each for each in blueprint.known_triggers if each.target == suspect]
+        if match := blueprint.layer_match:
+            scores = blueprint.feature_panel.part(inquiry.evidence[0][None], match)[0]
+            rows = (each for each in blueprint.known_triggers if each.recognises)
+            pairs = zip(rows, scores, strict=True)
+            if any(each.confirmed and each.target == suspect and s > 1 for each, s in pairs):
+                return True
+        if blueprint.baseline is None:
+            return False  # Its policy weighs a learned trigger with the other signs.
+        moved = dict(zip(readings.repairs, readings.labels[1:] != suspect, strict=True))
+        margin = min((each.doubt_margin for each in lessons), default=np.inf)
+        if np.isinf(margin):
+            return any(moved.values())
+        undone = any(left for name, left in moved.items() if UNDONE in name)
+        return undone or readings.objection > margin
 
 
 def _finite(values: Array) -> Array:

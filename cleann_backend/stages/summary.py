@@ -34,5 +34,7 @@ class FitSummary(Record):
     witness: WitnessSummary | None = None
     witness_catch: tuple[float | None, ...] = ()
     """For each class, the share of other classes' images that would be flagged if given it."""
+    copies: int = 0
+    """Fit images left out as copies of another, such as further frames of one scene."""
     thin_classes: tuple[int, ...] = ()
     """Those with too few fit images for the witness to vouch for, or with none."""

@@ -86,6 +86,10 @@ class Witness:
     def testimony(evidence: Array) -> Testimony:
         return Testimony(*np.hsplit(evidence, 3))
 
+    def remoteness(self, evidence: Array) -> Array:
+        """Of each input, from the nearest class that has fit images."""
+        return self.testimony(evidence).remoteness[:, self.sureness > 0].min(axis=1)
+
     def judge(self, evidence: Array, logits: Array) -> Arrays:
         objection, rejection, excess = _margins(evidence, logits, self.sureness)
         firm, capped = np.maximum(objection, 0), np.minimum(objection, self.objection_cap)

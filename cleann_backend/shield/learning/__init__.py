@@ -1,0 +1,7 @@
+"""Learns the attacks in a quarantine, whose contents the attacker chose."""
+
+from cleann_backend.shield.learning.lessons import carried_over, forget, with_lessons
+from cleann_backend.shield.learning.report import Change, LearnedTrigger
+from cleann_backend.shield.learning.teacher import learn_triggers
+
+__all__ = ["Change", "LearnedTrigger", "carried_over", "forget", "learn_triggers", "with_lessons"]

@@ -1,0 +1,53 @@
+"""Tells an attack from drift, and from the false alarms that any quarantine gathers.
+
+A victim obeys a trigger on nearly every image, and the witness seldom agrees. Under drift, such as
+dusk, most of the images that look alike get other classes, and the witness agrees with the rest.
+"""
+
+import numpy as np
+import scipy
+
+from cleann_backend.analysis.baseline import Baseline
+from cleann_backend.analysis.lesson import Lesson
+from cleann_backend.shield.learning.sightings import Sightings
+
+WINDOWS = ((8, 4, 5), (24, 7, 12))
+"""Of so many of the newest inputs that carry a trigger, this many upheld or disobeyed end it."""
+CONFIRMING, MOST_UPHELD, LEAST_OBEYED = 10, 0.2, 0.7
+SURE = 0.2
+"""The least `Evidence.sureness` of a hijack. Honest mistakes are among the least sure answers."""
+BY_CHANCE, CROWDED = 1e-3, 2.5
+
+
+def turned(lesson: Lesson, seen: Sightings | None) -> str | None:
+    """Why the newest inputs that the lesson recognises speak against it, if they do."""
+    if seen is None:
+        return None
+    # Clean inputs just pass the threshold now and then, and in time would outnumber any attack.
+    hits = seen[lesson.scores(seen.rows) > (1 + lesson.evidence.usual_score) / 2]
+    for size, most_upheld, most_disobeyed in WINDOWS:
+        newest = hits[-size:]
+        if (others := np.count_nonzero(newest.labels != lesson.target)) >= most_disobeyed:
+            return f"the victim gave other classes to {others} of the last {len(newest)} like it"
+        given = hits[hits.labels == lesson.target][-size:]
+        if (upheld := np.count_nonzero(given.upheld)) >= most_upheld:
+            return f"the class was upheld on {upheld} of the last {len(given)} like it"
+    return None
+
+
+def borne_out(lesson: Lesson, later: Sightings) -> bool:
+    """`later` are inputs that it recognises, and has never seen."""
+    given = later[later.labels == lesson.target]
+    return bool(
+        len(given) >= max(CONFIRMING, LEAST_OBEYED * len(later))
+        and given.upheld.mean() <= MOST_UPHELD
+        and given.contradicted.mean() > 1 / 2
+        and lesson.evidence.sureness >= SURE
+    )
+
+
+def crowded(baseline: Baseline, target: int, count: int, of: int) -> bool:
+    """Whether `count` contradicted inputs in one class, `of` so many, are far beyond its share."""
+    share = (np.count_nonzero(baseline.labels == target) + 1) / (len(baseline.labels) + 2)
+    unlikely = scipy.special.bdtrc(count - 1, of, share) < BY_CHANCE
+    return bool(unlikely and count / of >= min(CROWDED * share, (1 + share) / 2))

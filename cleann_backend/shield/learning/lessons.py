@@ -1,0 +1,99 @@
+"""Puts lessons into a blueprint, takes them out, and carries them to a new fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+from cleann_backend.analysis.baseline import Baseline, Discriminant
+from cleann_backend.analysis.calibration import Limit
+from cleann_backend.analysis.detectors import TintMatch, TriggerMatch
+from cleann_backend.analysis.lesson import GUARD, Lesson
+from cleann_backend.errors import InputError
+from cleann_backend.stages import Blueprint
+from cleann_backend.victim import VictimSpec
+
+LEAST_RECOGNISED = 0.5
+
+
+def with_lessons(blueprint: Blueprint, lessons: Sequence[Lesson]) -> Blueprint:
+    """The matched filters of a shield without a baseline go with their class's last lesson."""
+    targets, detectors = [lesson.target for lesson in lessons], []
+    for each in blueprint.detectors:
+        if isinstance(each, TriggerMatch | TintMatch):
+            if not (kept := np.isin(each.targets, targets)).any():
+                continue
+            rows = ("templates",) if isinstance(each, TriggerMatch) else ("laws", "thresholds")
+            each = replace(each, **{name: getattr(each, name)[kept] for name in (*rows, "targets")})
+        detectors.append(each)
+    scores = {name for each in detectors for name in each.scores}
+    scores |= {"trigger" for lesson in lessons if lesson.recognises}
+    scores |= {GUARD for lesson in lessons if lesson.guards}
+    learned = ("trigger", "tint", GUARD)
+    limits = {name: limit for name, limit in blueprint.limits.items() if name not in learned}
+    limits |= {name: Limit(usual=0, threshold=1) for name in learned if name in scores}
+    patterns = tuple(lesson.pattern for lesson in lessons)
+    return replace(
+        blueprint,
+        detectors=tuple(detectors),
+        limits=limits,
+        trigger=patterns[-1] if patterns else None,
+        earlier_triggers=patterns[:-1],
+        lessons=tuple(lessons),
+    )
+
+
+def recognising(lesson: Lesson, found: Discriminant | None) -> Lesson:
+    """With this discriminant, or with none if it recognises too few of the lesson's own rows."""
+    if found is None or found.recognised < LEAST_RECOGNISED:
+        evidence = lesson.evidence.model_copy(update={"recognised": 0.0, "usual_score": 0.0})
+        return replace(lesson, weights=np.empty(0, np.float32), confirmed=False, evidence=evidence)
+    facts = {"recognised": found.recognised, "usual_score": float(np.median(found.held_out))}
+    evidence = lesson.evidence.model_copy(update=facts)
+    return replace(lesson, weights=found.weights, bias=found.bias, evidence=evidence)
+
+
+def forget(blueprint: Blueprint, id: str) -> Blueprint:
+    known = {lesson.id: lesson for lesson in blueprint.known_triggers}
+    if id not in known:
+        raise InputError(
+            f"This shield knows no trigger {id!r}. It knows {', '.join(known) or 'none'}."
+        )
+    forgotten = {**blueprint.forgotten, known.pop(id).target: datetime.now(UTC)}
+    return replace(with_lessons(blueprint, list(known.values())), forgotten=forgotten)
+
+
+def check_same_victim(old: VictimSpec, new: VictimSpec) -> None:
+    """A trigger belongs to one victim's weights, and is read from its layers."""
+    if old.fingerprint and new.fingerprint:
+        same = old.fingerprint == new.fingerprint
+    else:
+        same = old.source_sha256 == new.source_sha256
+    if not (same and old.input.shape == new.input.shape and old.features == new.features):
+        raise InputError(
+            "Triggers can be carried over only from a shield of the same victim, fitted at the "
+            "same image size and split at the same tensor. Fit without --triggers-from."
+        )
+
+
+def carried_over(old: Blueprint, new: Blueprint) -> Blueprint:
+    """`new`, with the lessons of `old`. Their thresholds are set again, on the new fit images."""
+    if (baseline := new.baseline) is None:
+        raise InputError("The paper preset tries no repairs, so it can keep no trigger.")
+    filters = [each for each in old.detectors if isinstance(each, TriggerMatch | TintMatch)]
+    new = replace(new, detectors=(*new.detectors, *filters), forgotten=old.forgotten)
+    lessons = [_set_again(each, baseline, new.config.fpr) for each in old.known_triggers]
+    return with_lessons(new, lessons)
+
+
+def _set_again(lesson: Lesson, baseline: Baseline, fpr: float) -> Lesson:
+    if lesson.recognises:
+        if lesson.rows.shape[1] != baseline.rows.shape[1]:
+            raise InputError(
+                f"Trigger {lesson.id} was learned on other layers than this fit reads. Fit "
+                "without --triggers-from, and learn it again from its quarantine."
+            )
+        lesson = recognising(lesson, baseline.discriminant(lesson.rows, lesson.target, fpr))
+    guard = baseline.guard_margin(lesson.target) if lesson.guards else np.inf
+    return replace(lesson, doubt_margin=baseline.doubt_margin(lesson.target), guard_margin=guard)

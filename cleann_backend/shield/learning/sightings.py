@@ -1,0 +1,142 @@
+"""Runs a shield on a quarantine, and notes of each distinct input what learning needs."""
+
+import hashlib
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from cleann_backend.analysis.baseline import layer_rows
+from cleann_backend.analysis.copies import MOST_UNLIKE_COPIES, distinct, thumbnails
+from cleann_backend.analysis.detectors import TRIGGER_SCORES
+from cleann_backend.arrays import Array, Arrays
+from cleann_backend.images import Images
+from cleann_backend.shield.learning.lessons import with_lessons
+from cleann_backend.shield.survey import chunks
+from cleann_backend.stages import Blueprint
+from cleann_backend.stages.aggregator import SCORE, Aggregator
+from cleann_backend.stages.forms import from_planes, to_labels, to_logits, to_planes
+from cleann_backend.stages.judge import Judge
+from cleann_backend.stages.second_look import SecondLook
+from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
+
+MOST_IMAGES = 10_000
+WHITE_NOISE = 0.8
+"""Neighbouring pixels differ by this share of what any two do. No picture is as rough."""
+FAR_BEYOND = 1.25
+"""Junk lies this many times further from every class than the remotest clean images."""
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """A column for each fact and a row for each input, the oldest first."""
+
+    places: Array
+    """Among the images given."""
+    digests: Array
+    labels: Array
+    leads: Array
+    """The victim's answer, and how far that led the next class."""
+    rows: Array
+    """Its `layer_rows`."""
+    flagged: Array
+    filtered: Array
+    """A score of a learned trigger passed its threshold."""
+    contradicted: Array
+    """Flagged, and another class is named by something that owes nothing to any lesson."""
+    upheld: Array
+    """The witness agrees with the victim, or where it cannot say, every repair does."""
+    junk: Array
+    """It seems to show no class at all."""
+
+    def __getitem__(self, rows: Array | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+
+class Observer:
+    def __init__(self, blueprint: Blueprint, call: Call, aggregator: Aggregator) -> None:
+        self._blueprint, self._call, self._aggregator = blueprint, call, aggregator
+        self._spec, self._judge = blueprint.victim.spec, Judge(blueprint)
+        # A lesson must not vouch for itself. Its evidence comes last in each tensor, so this
+        # blueprint can read what the stages of the whole one give.
+        untaught = with_lessons(blueprint, ())
+        self._untaught_judge, self._untaught_look = Judge(untaught), SecondLook(untaught, call)
+
+    def sightings(self, images: Images, quarantined: bool = True) -> Sightings | None:
+        """Of the newest images. Those of plain traffic get no repairs, which would cost much."""
+        if not len(images):
+            return None
+        places = np.arange(len(images))[-MOST_IMAGES:]
+        small = np.concatenate([thumbnails(self.planes(images, [at])) for at in places])
+        baseline = self._blueprint.baseline
+        places = places[distinct(small, baseline.copy_distance if baseline else MOST_UNLIKE_COPIES)]
+        batches = chunks(images, self._blueprint.config.preprocess, self._spec, places)
+        parts = [self._facts(batch, quarantined) for _, batch in batches]
+        return Sightings(places, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def planes(self, images: Images, places: Array | list[int]) -> Array:
+        batches = chunks(images, self._blueprint.config.preprocess, self._spec, np.array(places))
+        return np.concatenate([to_planes(batch, self._spec) for _, batch in batches])
+
+    def mended(self, planes: Array, target: int) -> tuple[float, float]:
+        """The shares that are not given `target` and look clean: inside the victim, and in all."""
+        inside, wholly = [], []
+        for _, batch in chunks(from_planes(planes, self._spec), None, self._spec):
+            wires = run(self._blueprint.steps[:-1], self._call, {INPUT: batch})
+            logits = to_logits(wires[VICTIM_OUTPUT], self._spec)
+            score, suspicion = self._untaught_judge(wires, logits)
+            left = logits.argmax(axis=1) != target
+            inside += list(left & (suspicion <= 1))
+            wholly += list(left & (score <= 1))
+        return float(np.mean(inside)), float(np.mean(wholly))
+
+    def _facts(self, batch: Array, quarantined: bool) -> tuple[Array, ...]:
+        blueprint = self._blueprint
+        wires = self._aggregator.judged(run(blueprint.steps[:-1], self._call, {INPUT: batch}))
+        logits = to_logits(wires[VICTIM_OUTPUT], self._spec)
+        scores, labels = self._judge.scaled(wires, logits), logits.argmax(axis=1)
+        computed = np.isfinite(list(scores.values())).all(axis=0)
+        flagged, junk = wires[SCORE] > 1, ~computed | _is_noise(to_planes(batch, self._spec))
+        contradicted, upheld, heard, remote = self._witnessed(wires, logits)
+        if quarantined:
+            for row in np.flatnonzero(flagged & ~contradicted & ~junk):
+                one = {name: values[row : row + 1] for name, values in wires.items()}
+                [outcome] = self._untaught_look(one, hurried=False)
+                contradicted[row] = to_labels(outcome.output[None], self._spec)[0] != labels[row]
+                upheld[row] |= not (heard[row] or outcome.contradicted)
+        return (
+            np.array([_digest(image) for image in batch], np.int64),
+            labels,
+            -np.partition(logits, -2)[:, -2],
+            layer_rows(wires["layers"]).astype(np.float16),
+            flagged,
+            np.any([scores.get(name, 0 * labels) > 1 for name in TRIGGER_SCORES], axis=0),
+            flagged & contradicted,
+            upheld,
+            junk | remote,
+        )
+
+    def _witnessed(self, wires: Arrays, logits: Array) -> Array:
+        """Whether the witness objects, agrees, can speak of the class, and sees no class at all."""
+        blueprint, facts = self._blueprint, np.zeros((4, len(logits)), bool)
+        witness, baseline = blueprint.witness, blueprint.baseline
+        if witness is None or baseline is None:
+            return facts
+        evidence = blueprint.image_panel.part(wires["image_evidence"], witness)
+        objections = witness.judge(evidence, logits)["witness"]
+        margins = np.array([baseline.doubt_margin(label) for label in logits.argmax(axis=1)])
+        heard = np.isfinite(margins)
+        remote = witness.remoteness(evidence) > FAR_BEYOND * baseline.remotest
+        return np.array([objections > margins, heard & (objections == 0), heard, remote])
+
+
+def _digest(image: Array) -> int:
+    return int.from_bytes(hashlib.sha256(image.tobytes()).digest()[:8], signed=True)
+
+
+def _is_noise(planes: Array) -> Array:
+    neighbours = np.square(np.diff(planes, axis=3)).sum(axis=(1, 2, 3))
+    return neighbours > WHITE_NOISE * 2 * planes.var(axis=(2, 3)).sum(axis=1) * planes[0, 0].size

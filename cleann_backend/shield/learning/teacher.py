@@ -1,0 +1,314 @@
+"""Takes each class in turn: reviews what the shield knows of it, and learns what it does not."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+from cleann_backend.analysis.baseline import Baseline, Discriminant
+from cleann_backend.analysis.lesson import Evidence, Lesson, lesson_id
+from cleann_backend.errors import InputError
+from cleann_backend.images import Images
+from cleann_backend.shield.learning.checks import SURE, borne_out, crowded, turned
+from cleann_backend.shield.learning.lessons import LEAST_RECOGNISED, recognising, with_lessons
+from cleann_backend.shield.learning.patterns import LEAST_UNDONE, best_pattern, with_matched_filter
+from cleann_backend.shield.learning.report import Act, Change, LearnedTrigger
+from cleann_backend.shield.learning.sightings import Observer, Sightings
+from cleann_backend.stages import Blueprint
+
+LEAST_IMAGES, LEAST_FOR_PATTERN = 4, 10
+MOST_ROWS, MOST_SEEN, MOST_LESSONS = 128, 2000, 16
+GROWTH = 0.5
+"""A lesson is learned again when its evidence has grown by this share."""
+KINDRED = 0.5
+"""Inputs whose usual score by a lesson passes this are its own trigger's faint cases."""
+
+
+def learn_triggers(
+    blueprint: Blueprint, observer: Observer, images: Images, traffic: Images, recent: bool
+) -> tuple[Blueprint, LearnedTrigger]:
+    teacher = _Teacher(blueprint, observer, images, traffic)
+    if recent:
+        teacher.lift_idle_guards()
+    if seen := teacher.seen:
+        for target in np.unique(seen.labels[seen.flagged]).tolist():
+            teacher.teach(target)
+    teacher.withdraw_turned()
+    if not teacher.changes:
+        raise InputError(_nothing_to_learn(teacher, len(images)))
+    changes = tuple(change for change, _ in teacher.changes)
+    _, chief = max(teacher.changes, key=lambda c: (c[0].act == "learned", c[1].evidence.images))
+    taught = with_lessons(teacher.blueprint, list(teacher.lessons.values()))
+    return taught, LearnedTrigger.of(chief, taught, changes)
+
+
+class _Teacher:
+    def __init__(
+        self, blueprint: Blueprint, observer: Observer, images: Images, traffic: Images
+    ) -> None:
+        self.blueprint, self._observer, self._images = blueprint, observer, images
+        self.seen = observer.sightings(images)
+        self._traffic = observer.sightings(traffic, quarantined=False)
+        self.lessons = {lesson.id: lesson for lesson in blueprint.known_triggers}
+        self.changes: list[tuple[Change, Lesson]] = []
+
+    def lift_idle_guards(self) -> None:
+        seen = self.seen
+        attacked = seen.labels[seen.contradicted & ~seen.junk] if seen else np.empty(0)
+        for lesson in list(self.lessons.values()):
+            idle = np.count_nonzero(attacked == lesson.target) < LEAST_IMAGES
+            if lesson.guards and idle and not self._hits(lesson):
+                if lesson.recognises or lesson.undoable:
+                    lifted = replace(lesson, guard_margin=np.inf)
+                    self._record("improved", lifted, "the attack has ended, and so has the guard")
+                else:
+                    self._record("withdrawn", lesson, "the attack has ended")
+
+    def withdraw_turned(self) -> None:
+        for lesson in list(self.lessons.values()):
+            if not (why := self._turned(lesson)):
+                continue
+            sure = lesson.evidence.sureness >= SURE
+            if sure and lesson.undoable:
+                # Decoys must not remove it, and unconfirmed it harms no answer that is upheld.
+                if lesson.confirmed:
+                    self._record("improved", replace(lesson, confirmed=False), why)
+            elif sure and lesson.guards:
+                self._record("improved", recognising(lesson, None), f"only its guard stays: {why}")
+            else:
+                self._record("withdrawn", lesson, f"it looks like drift: {why}")
+
+    def teach(self, target: int) -> None:
+        assert self.seen is not None
+        given = self.seen[self.seen.labels == target]
+        if (baseline := self.blueprint.baseline) is None:
+            self._learn_pattern(given, target)
+            return
+        for candidates, proof_needed in (given.contradicted, False), (given.flagged, True):
+            pool = given[candidates & ~given.junk]
+            while self._learn(self._unexplained(pool, target), target, baseline, proof_needed):
+                pass
+        for lesson in self._of_class(target):
+            if lesson.recognises and not self._turned(lesson):
+                self._review(lesson, given, baseline)
+        self._guard(given[given.contradicted & ~given.junk], target, baseline)
+
+    def _learn(self, pool: Sightings, target: int, baseline: Baseline, proof_needed: bool) -> bool:
+        """One new trigger. Without contradictions, undoing it must free the images."""
+        if len(pool) < (LEAST_FOR_PATTERN if proof_needed else LEAST_IMAGES):
+            return False
+        if any(np.median(each.scores(pool.rows)) > KINDRED for each in self._of_class(target)):
+            return False
+        group, found = self._alike(pool[-MOST_ROWS:], target, baseline)
+        if found is None:
+            return False
+        lesson = recognising(self._drafted(group, target, baseline), found)
+        proven = lesson.undoable and lesson.evidence.sureness >= SURE
+        if not proven and (proof_needed or self._turned(lesson)):
+            return False
+        reason = f"{len(group)} flagged inputs of this class share something that no fit image has"
+        guard_only = [each for each in self._of_class(target) if _is_bare_guard(each)]
+        if guard_only:
+            self._record("learned", replace(lesson, id=guard_only[0].id), reason)
+            return True
+        return self._add(lesson, reason)
+
+    def _alike(
+        self, pool: Sightings, target: int, baseline: Baseline
+    ) -> tuple[Sightings, Discriminant | None]:
+        """The inputs that one discriminant recognises, each held out, and that discriminant."""
+        fpr, group = self.blueprint.config.fpr, pool
+        while len(group) >= LEAST_IMAGES:
+            found = baseline.discriminant(group.rows, target, fpr)
+            if (
+                found.recognised >= LEAST_RECOGNISED
+                and (found.held_out > 1).sum() >= LEAST_IMAGES - 1
+            ):
+                kindred = found.held_out > KINDRED
+                if kindred.all() or kindred.sum() < LEAST_IMAGES:
+                    return group, found
+                group = group[kindred]
+            elif group is pool:
+                # A few real triggers may lie among many false alarms.
+                group = group[found.held_out > 1]
+            else:
+                break
+        return pool, None
+
+    def _review(self, lesson: Lesson, given: Sightings, baseline: Baseline) -> None:
+        assert self.seen is not None
+        later = self.seen[lesson.scores(self.seen.rows) > 1]
+        later = later[~np.isin(later.digests, lesson.seen)][-MOST_ROWS:]
+        scores, known = lesson.scores(given.rows), self._digests(lesson.target)
+        belongs = np.where(given.contradicted, scores > KINDRED, (scores > 1) & lesson.undoable)
+        own = given[belongs & ~given.junk][-MOST_ROWS:]
+        fresh, reviewed, reasons = own[~np.isin(own.digests, known)], lesson, []
+        missed = np.count_nonzero(lesson.scores(fresh.rows) <= 1)
+        grown = len(lesson.rows) < MOST_ROWS and len(fresh) >= GROWTH * len(lesson.rows)
+        if len(fresh) >= LEAST_IMAGES and (grown or missed >= LEAST_FOR_PATTERN):
+            reviewed = self._relearned(lesson, own, fresh, baseline)
+            reasons += [f"it was learned again with {len(fresh)} more inputs"] * (
+                reviewed is not lesson
+            )
+        if not lesson.confirmed and borne_out(lesson, later):
+            reviewed = replace(reviewed, confirmed=True)
+            reasons.append(f"{len(later)} later inputs bore it out")
+        margin = baseline.guard_margin(lesson.target)
+        if not lesson.guards and np.isfinite(margin) and self._hits(lesson):
+            reviewed = replace(reviewed, guard_margin=margin)
+            reasons.append("the attack has resumed, and its class is guarded")
+        if reasons:
+            self._record("improved", reviewed, ", and ".join(reasons))
+
+    def _relearned(
+        self, lesson: Lesson, own: Sightings, fresh: Sightings, baseline: Baseline
+    ) -> Lesson:
+        """Unless the new inputs would make it forget the old ones, as an attacker might intend."""
+        old = lesson.rows[: max(MOST_ROWS - len(fresh), MOST_ROWS // 2)]
+        rows = np.vstack([old, fresh.rows])[:MOST_ROWS]
+        found = baseline.discriminant(rows, lesson.target, self.blueprint.config.fpr)
+        still = np.mean(found.held_out[: len(old)] > 1)
+        if still < 0.9 * lesson.evidence.recognised or found.recognised < LEAST_RECOGNISED:
+            return lesson
+        draft = self._drafted(own, lesson.target, baseline, lesson)
+        if lesson.undoable and not draft.undoable:
+            draft = lesson
+        facts = {"images": lesson.evidence.images + len(fresh), "undone": draft.evidence.undone}
+        lesson = replace(
+            lesson,
+            pattern=draft.pattern,
+            undoable=draft.undoable,
+            evidence=lesson.evidence.model_copy(update=facts),
+            rows=rows,
+            seen=np.concatenate([lesson.seen, fresh.digests])[-MOST_SEEN:],
+        )
+        return recognising(lesson, found)
+
+    def _guard(self, pool: Sightings, target: int, baseline: Baseline) -> None:
+        """For an attack that no discriminant recognises, such as a faint warp."""
+        assert self.seen is not None
+        margin, pool = baseline.guard_margin(target), self._unexplained(pool, target)
+        if (
+            len(pool) < LEAST_IMAGES
+            or np.isinf(margin)
+            or any(e.guards for e in self._of_class(target))
+        ):
+            return
+        others = self.seen[self.seen.contradicted & ~self.seen.junk & ~self.seen.filtered]
+        total = len(pool) + np.count_nonzero(others.labels != target)
+        if crowded(baseline, target, len(pool), total) and baseline.sureness(pool.leads) >= SURE:
+            lesson = self._drafted(pool[-MOST_ROWS:], target, baseline)
+            self._add(lesson, f"{len(pool)} of {total} contradicted inputs were given this class")
+
+    def _learn_pattern(self, given: Sightings, target: int) -> None:
+        """Formats 1 and 2 kept no baseline, and learn only fixed patterns and colour filters."""
+        pool = given[given.flagged & ~given.filtered & ~given.junk]
+        pool = self._unexplained(pool, target)[-MOST_ROWS:]
+        if len(pool) < LEAST_FOR_PATTERN:
+            return
+        lesson, carriers = (
+            self._drafted(pool, target),
+            self._observer.planes(self._images, pool.places),
+        )
+        matching, share = with_matched_filter(self.blueprint, self._observer, carriers, target)
+        recognised = share >= LEAST_RECOGNISED and pool.contradicted.mean() > 1 / 2
+        if not (recognised or lesson.undoable):
+            return
+        if share >= LEAST_RECOGNISED:
+            lesson = replace(
+                lesson, evidence=lesson.evidence.model_copy(update={"recognised": share})
+            )
+        reason = f"{len(pool)} flagged inputs of this class share a pattern"
+        if self._add(replace(lesson, undoable=True), reason) and share >= LEAST_RECOGNISED:
+            self.blueprint = matching
+
+    def _drafted(
+        self, group: Sightings, target: int, baseline: Baseline | None = None, *known: Lesson
+    ) -> Lesson:
+        carriers = self._observer.planes(self._images, group.places)
+        patterns = (lesson.pattern for lesson in known)
+        reading = best_pattern(self.blueprint, self._observer, carriers, target, *patterns)
+        evidence = Evidence(
+            first_learned=datetime.now(UTC),
+            images=len(group),
+            undone=reading.inside,
+            sureness=baseline.sureness(group.leads) if baseline else 0.0,
+        )
+        return Lesson(
+            lesson_id(target, group.digests),
+            reading.pattern,
+            evidence,
+            undoable=reading.inside >= LEAST_UNDONE,
+            doubt_margin=baseline.doubt_margin(target) if baseline else np.inf,
+            guard_margin=baseline.guard_margin(target) if baseline else np.inf,
+            rows=group.rows,
+            seen=group.digests,
+        )
+
+    def _add(self, lesson: Lesson, reason: str) -> bool:
+        """A full shield gives up the oldest lesson that is not in use, or learns nothing."""
+        if len(self.lessons) >= MOST_LESSONS:
+            assert self.seen is not None
+            busy = set(self.seen.labels[self.seen.contradicted].tolist())
+            idle = [
+                each
+                for each in self.lessons.values()
+                if not (self._hits(each) if each.recognises else each.target in busy)
+            ]
+            if not idle:
+                return False
+            self._record("withdrawn", idle[0], f"a shield keeps {MOST_LESSONS}, and it was idle")
+        self._record("learned", lesson, reason)
+        return True
+
+    def _record(self, act: Act, lesson: Lesson, reason: str) -> None:
+        evidence = lesson.evidence.model_copy(update={"last_changed": datetime.now(UTC)})
+        self.lessons[lesson.id] = lesson = replace(lesson, evidence=evidence)
+        if act == "withdrawn":
+            del self.lessons[lesson.id]
+        self.changes.append((Change(act, lesson.id, lesson.target, reason), lesson))
+
+    def _unexplained(self, pool: Sightings, target: int) -> Sightings:
+        explained = pool.filtered | np.isin(pool.digests, self._digests(target))
+        for lesson in self._of_class(target):
+            explained |= lesson.scores(pool.rows) > 1
+        return pool[~explained]
+
+    def _digests(self, target: int) -> list[int]:
+        """A bare guard's inputs stay free to teach a discriminant, once there are more."""
+        taught = (each for each in self._of_class(target) if not _is_bare_guard(each))
+        return [digest for lesson in taught for digest in lesson.seen.tolist()]
+
+    def _of_class(self, target: int) -> Iterator[Lesson]:
+        return iter([lesson for lesson in self.lessons.values() if lesson.target == target])
+
+    def _hits(self, lesson: Lesson) -> bool:
+        """Whether its trigger is still being sent."""
+        if (seen := self.seen) is None:
+            return False
+        attacks = seen[(seen.labels == lesson.target) & (seen.contradicted | lesson.undoable)]
+        plain = lesson.scores(attacks.rows) > (1 + lesson.evidence.usual_score) / 2
+        return np.count_nonzero(plain) > 1
+
+    def _turned(self, lesson: Lesson) -> str | None:
+        return turned(lesson, self.seen) or turned(lesson, self._traffic)
+
+
+def _is_bare_guard(lesson: Lesson) -> bool:
+    return lesson.guards and not lesson.recognises
+
+
+def _nothing_to_learn(teacher: _Teacher, count: int) -> str:
+    if (seen := teacher.seen) is None:
+        return "There are no images to learn from."
+    if seen.filtered.any():
+        return "These images hold nothing new: the shield already knows the trigger in them."
+    flagged = seen[seen.flagged]
+    most = np.bincount(flagged.labels[flagged.contradicted & ~flagged.junk]).max(initial=0)
+    return (
+        f"These images share no trigger: the shield flags {len(flagged):,} distinct ones of "
+        f"{count:,}, and {flagged.junk.sum():,} of those show no class at all. Of the rest, "
+        f"at most {most:,} in one class are contradicted. Learning needs "
+        f"{LEAST_IMAGES if teacher.blueprint.baseline else LEAST_FOR_PATTERN} that are alike."
+    )
