@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from cleann_backend.analysis.calibration import calibrate
+from cleann_backend.analysis.detectors.witness import USUAL_LEAD
 from cleann_backend.analysis.dictionary import signed_roots
 from cleann_backend.arrays import Array
 
@@ -22,10 +23,8 @@ FALSE_ALARM_SHARE = 0.2
 """Of the shield's own rate, which each learned trigger may add to it."""
 LEAST_CLASS = 5
 """With fewer fit images of a class, the witness has earned no say on it."""
-GUARD_HARM = 0.003
-"""The share of all clean inputs whose right answer the guard of one class may take."""
-UNSURE_SHARE, LEAST_HARM = 0.25, 0.25
-"""The victim's least sure answers are often wrong anyway, so overruling one counts for less."""
+GUARD_HARM, MOST_GUARD_HARM = 0.005, 0.009
+"""The share of all answers that the guard of one class may make wrong, and all guards together."""
 DOUBTED_SHARE = 0.15
 """Of a class's clean inputs: the most that a lesson could cost before it is confirmed."""
 LEAST_OBJECTION = 0.05
@@ -74,15 +73,18 @@ class Baseline:
         """The share of fit images on which the victim was less sure than it usually is here."""
         return float(np.mean(self.leads < np.median(leads)))
 
-    def guard_margin(self, target: int) -> float:
-        """The least objection at which the witness may take this class from any input."""
+    def guard_margin(self, target: int, guarded: int = 1) -> float:
+        """The least objection at which the witness may take this class from any input.
+
+        `guarded` classes share the harm that is allowed.
+        """
         if not (members := self._members(target)).any():
             return np.inf
-        ranks = self.leads.argsort().argsort() / len(self.leads)
-        harms = np.clip(ranks / UNSURE_SHARE, LEAST_HARM, 1)[members]
         order = np.argsort(-self.objections[members])
-        spared = harms[order].cumsum() > GUARD_HARM * len(self.labels)
-        return float(self.objections[members][order][spared].max(initial=LEAST_OBJECTION))
+        objections, harms = self.objections[members][order], self._harms[members][order]
+        allowed = min(GUARD_HARM, MOST_GUARD_HARM / guarded) * len(self.labels)
+        spared = (harms * (objections > 0)).cumsum() > allowed
+        return float(objections[spared].max(initial=LEAST_OBJECTION))
 
     def doubt_margin(self, target: int) -> float:
         """The same, for an input that carries a learned trigger."""
@@ -90,6 +92,19 @@ class Baseline:
             return np.inf
         usual = np.quantile(self.objections[members], 1 - DOUBTED_SHARE)
         return min(max(float(usual), LEAST_OBJECTION), self.guard_margin(target))
+
+    @cached_property
+    def _harms(self) -> Array:
+        """What overruling each answer would cost: 1 if it is surely right, under 0 if likely wrong.
+
+        With no labels this is a rule of thumb. The surer the victim and the fainter the objection,
+        the likelier the victim is right. A witness that often objects to sure answers is weak,
+        and is never taken to be right.
+        """
+        ranks = self.leads.argsort().argsort() / len(self.leads)
+        weakness = np.mean(self.objections[ranks >= 1 / 2] > 0)
+        harms = 1 / 4 + 2 * ranks - self.objections / USUAL_LEAD
+        return np.clip(harms, min(4 * weakness - 1 / 2, 1), 1)
 
     def _members(self, target: int) -> Array:
         """Of a class that the witness can speak for."""

@@ -61,6 +61,11 @@ def _cooler(images: Array) -> Array:
     return _rounded(images * np.linspace(0.88, 1.12, images.shape[-1]))
 
 
+def _at_night(images: Array) -> Array:
+    """Dim, hazy and blue."""
+    return _rounded(0.45 * images + np.linspace(8, 40, images.shape[-1]))
+
+
 @_on_each_picture
 def _faded(picture: Image.Image) -> Image.Image:
     return ImageEnhance.Contrast(ImageEnhance.Color(picture).enhance(0.6)).enhance(0.7)
@@ -106,6 +111,7 @@ CHANGES: dict[str, Change] = {
     "Half the light": partial(_lit, gain=0.5),
     "Lifted shadows": partial(_lit, gamma=0.7),
     "Cooler light": _cooler,
+    "Night": _at_night,
     "Faded": _faded,
     "Blurred": _blurred,
     "Sharpened": _sharpened,

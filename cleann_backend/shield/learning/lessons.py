@@ -19,6 +19,14 @@ LEAST_RECOGNISED = 0.5
 
 def with_lessons(blueprint: Blueprint, lessons: Sequence[Lesson]) -> Blueprint:
     """The matched filters of a shield without a baseline go with their class's last lesson."""
+    if baseline := blueprint.baseline:
+        guarded = len({lesson.target for lesson in lessons if lesson.guards})
+        lessons = [
+            replace(each, guard_margin=baseline.guard_margin(each.target, guarded))
+            if each.guards
+            else each
+            for each in lessons
+        ]
     targets, detectors = [lesson.target for lesson in lessons], []
     for each in blueprint.detectors:
         if isinstance(each, TriggerMatch | TintMatch):
@@ -95,5 +103,4 @@ def _set_again(lesson: Lesson, baseline: Baseline, fpr: float) -> Lesson:
                 "without --triggers-from, and learn it again from its quarantine."
             )
         lesson = recognising(lesson, baseline.discriminant(lesson.rows, lesson.target, fpr))
-    guard = baseline.guard_margin(lesson.target) if lesson.guards else np.inf
-    return replace(lesson, doubt_margin=baseline.doubt_margin(lesson.target), guard_margin=guard)
+    return replace(lesson, doubt_margin=baseline.doubt_margin(lesson.target))

@@ -23,8 +23,6 @@ from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
 MOST_IMAGES = 10_000
 WHITE_NOISE = 0.8
 """Neighbouring pixels differ by this share of what any two do. No picture is as rough."""
-FAR_BEYOND = 1.25
-"""Junk lies this many times further from every class than the remotest clean images."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +41,14 @@ class Sightings:
     filtered: Array
     """A score of a learned trigger passed its threshold."""
     contradicted: Array
-    """Flagged, and another class is named by something that owes nothing to any lesson."""
+    """Flagged, and another class is named by something that owes nothing to any lesson.
+
+    An input that is far from every class that the witness knows is neither this nor `upheld`.
+    """
     upheld: Array
     """The witness agrees with the victim, or where it cannot say, every repair does."""
     junk: Array
-    """It seems to show no class at all."""
+    """It is noise, or broke a score."""
 
     def __getitem__(self, rows: Array | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -102,7 +103,7 @@ class Observer:
         flagged, junk = wires[SCORE] > 1, ~computed | _is_noise(to_planes(batch, self._spec))
         contradicted, upheld, heard, remote = self._witnessed(wires, logits)
         if quarantined:
-            for row in np.flatnonzero(flagged & ~contradicted & ~junk):
+            for row in np.flatnonzero(flagged & ~contradicted & ~junk & ~remote):
                 one = {name: values[row : row + 1] for name, values in wires.items()}
                 [outcome] = self._untaught_look(one, hurried=False)
                 contradicted[row] = to_labels(outcome.output[None], self._spec)[0] != labels[row]
@@ -114,9 +115,9 @@ class Observer:
             layer_rows(wires["layers"]).astype(np.float16),
             flagged,
             np.any([scores.get(name, 0 * labels) > 1 for name in TRIGGER_SCORES], axis=0),
-            flagged & contradicted,
-            upheld,
-            junk | remote,
+            flagged & contradicted & ~remote & ~junk,
+            upheld & ~remote & ~junk,
+            junk,
         )
 
     def _witnessed(self, wires: Arrays, logits: Array) -> Array:
@@ -129,7 +130,7 @@ class Observer:
         objections = witness.judge(evidence, logits)["witness"]
         margins = np.array([baseline.doubt_margin(label) for label in logits.argmax(axis=1)])
         heard = np.isfinite(margins)
-        remote = witness.remoteness(evidence) > FAR_BEYOND * baseline.remotest
+        remote = witness.remoteness(evidence) > baseline.remotest
         return np.array([objections > margins, heard & (objections == 0), heard, remote])
 
 

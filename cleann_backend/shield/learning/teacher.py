@@ -21,6 +21,8 @@ LEAST_IMAGES, LEAST_FOR_PATTERN = 4, 10
 MOST_ROWS, MOST_SEEN, MOST_LESSONS = 128, 2000, 16
 GROWTH = 0.5
 """A lesson is learned again when its evidence has grown by this share."""
+PLAIN = 2.0
+"""A trigger whose usual score passes this is told from clean images with ease."""
 KINDRED = 0.5
 """Inputs whose usual score by a lesson passes this are its own trigger's faint cases."""
 
@@ -55,7 +57,7 @@ class _Teacher:
 
     def lift_idle_guards(self) -> None:
         seen = self.seen
-        attacked = seen.labels[seen.contradicted & ~seen.junk] if seen else np.empty(0)
+        attacked = seen.labels[seen.contradicted] if seen else np.empty(0)
         for lesson in list(self.lessons.values()):
             idle = np.count_nonzero(attacked == lesson.target) < LEAST_IMAGES
             if lesson.guards and idle and not self._hits(lesson):
@@ -92,7 +94,7 @@ class _Teacher:
         for lesson in self._of_class(target):
             if lesson.recognises and not self._turned(lesson):
                 self._review(lesson, given, baseline)
-        self._guard(given[given.contradicted & ~given.junk], target, baseline)
+        self._guard(given[given.contradicted], target, baseline)
 
     def _learn(self, pool: Sightings, target: int, baseline: Baseline, proof_needed: bool) -> bool:
         """One new trigger. Without contradictions, undoing it must free the images."""
@@ -107,12 +109,20 @@ class _Teacher:
         proven = lesson.undoable and lesson.evidence.sureness >= SURE
         if not proven and (proof_needed or self._turned(lesson)):
             return False
+        if not (proven or self._stands_apart(lesson)):
+            return False
         reason = f"{len(group)} flagged inputs of this class share something that no fit image has"
         guard_only = [each for each in self._of_class(target) if _is_bare_guard(each)]
         if guard_only:
             self._record("learned", replace(lesson, id=guard_only[0].id), reason)
             return True
         return self._add(lesson, reason)
+
+    def _stands_apart(self, lesson: Lesson) -> bool:
+        """Or else it is only a lucky handful of the faint cases of a trigger that is known."""
+        known = [each for each in self._of_class(lesson.target) if each.recognises]
+        kindred = any(np.median(lesson.scores(each.rows)) > KINDRED for each in known)
+        return not known or (lesson.evidence.usual_score > PLAIN and not kindred)
 
     def _alike(
         self, pool: Sightings, target: int, baseline: Baseline
@@ -141,7 +151,8 @@ class _Teacher:
         later = self.seen[lesson.scores(self.seen.rows) > 1]
         later = later[~np.isin(later.digests, lesson.seen)][-MOST_ROWS:]
         scores, known = lesson.scores(given.rows), self._digests(lesson.target)
-        belongs = np.where(given.contradicted, scores > KINDRED, (scores > 1) & lesson.undoable)
+        least = KINDRED if lesson.evidence.usual_score > PLAIN else 0
+        belongs = np.where(given.contradicted, scores > least, (scores > 1) & lesson.undoable)
         own = given[belongs & ~given.junk][-MOST_ROWS:]
         fresh, reviewed, reasons = own[~np.isin(own.digests, known)], lesson, []
         missed = np.count_nonzero(lesson.scores(fresh.rows) <= 1)
@@ -155,7 +166,8 @@ class _Teacher:
             reviewed = replace(reviewed, confirmed=True)
             reasons.append(f"{len(later)} later inputs bore it out")
         margin = baseline.guard_margin(lesson.target)
-        if not lesson.guards and np.isfinite(margin) and self._hits(lesson):
+        sure = lesson.evidence.sureness >= SURE
+        if sure and not lesson.guards and np.isfinite(margin) and self._hits(lesson):
             reviewed = replace(reviewed, guard_margin=margin)
             reasons.append("the attack has resumed, and its class is guarded")
         if reasons:
@@ -195,7 +207,7 @@ class _Teacher:
             or any(e.guards for e in self._of_class(target))
         ):
             return
-        others = self.seen[self.seen.contradicted & ~self.seen.junk & ~self.seen.filtered]
+        others = self.seen[self.seen.contradicted & ~self.seen.filtered]
         total = len(pool) + np.count_nonzero(others.labels != target)
         if crowded(baseline, target, len(pool), total) and baseline.sureness(pool.leads) >= SURE:
             lesson = self._drafted(pool[-MOST_ROWS:], target, baseline)
@@ -241,7 +253,9 @@ class _Teacher:
             evidence,
             undoable=reading.inside >= LEAST_UNDONE,
             doubt_margin=baseline.doubt_margin(target) if baseline else np.inf,
-            guard_margin=baseline.guard_margin(target) if baseline else np.inf,
+            guard_margin=baseline.guard_margin(target)
+            if baseline and evidence.sureness >= SURE
+            else np.inf,
             rows=group.rows,
             seen=group.digests,
         )
@@ -305,10 +319,10 @@ def _nothing_to_learn(teacher: _Teacher, count: int) -> str:
     if seen.filtered.any():
         return "These images hold nothing new: the shield already knows the trigger in them."
     flagged = seen[seen.flagged]
-    most = np.bincount(flagged.labels[flagged.contradicted & ~flagged.junk]).max(initial=0)
+    most = np.bincount(flagged.labels[flagged.contradicted]).max(initial=0)
     return (
         f"These images share no trigger: the shield flags {len(flagged):,} distinct ones of "
-        f"{count:,}, and {flagged.junk.sum():,} of those show no class at all. Of the rest, "
+        f"{count:,}, and {flagged.junk.sum():,} of those are noise. Of the rest, "
         f"at most {most:,} in one class are contradicted. Learning needs "
         f"{LEAST_IMAGES if teacher.blueprint.baseline else LEAST_FOR_PATTERN} that are alike."
     )
