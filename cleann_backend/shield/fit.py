@@ -133,7 +133,8 @@ class _Fit:
         detectors = fit_panel(self._kinds, survey, self._trusted, self._recipe).detectors
         detectors += (hearing.witness(),) if hearing else ()
         scores = {name: values[~suspects] for name, values in self._scores.items()}
-        limits = set_limits(scores, detectors, config, suspects, self._least_thresholds)
+        share = 1 - 1 / FOLDS_FOR_FEW if self._folds == FOLDS_FOR_FEW and not config.paper else 1
+        limits = set_limits(scores, detectors, config, suspects, self._least_thresholds, share)
         summary = summarise(scores, limits, detectors, config, survey.logits, suspects)
         logits, odd = survey.logits[~suspects], self._odd[~suspects]
         more: dict[str, Any] = {

@@ -27,9 +27,15 @@ def set_limits(
     config: FitConfig,
     suspects: Array,
     least: Mapping[str, float],
+    learned_from: float = 1.0,
 ) -> dict[str, Limit]:
+    """The held-out scores come from detectors that `learned_from` this share of the images.
+
+    The final ones learn from all, and so raise fewer alarms at the same thresholds. With a few
+    hundred images, the rate falls about as the square of their number.
+    """
     if config.thresholds == "calibrated":
-        rate = _rate_beside(suspects, config.fpr)
+        rate = _rate_beside(suspects, config.fpr) / learned_from**2
         return calibrate(held_out, SHARES | config.shares, list(config.shares), rate, least)
     chosen = {
         "patch": config.dct_analyzer.tail_probability,

@@ -10,7 +10,7 @@ from cleann_backend.stages.dct_analyzer import DctAnalyzer
 from cleann_backend.stages.feature_analyzer import FeatureAnalyzer
 from cleann_backend.stages.runtime import Runtime
 from cleann_backend.stages.verdict import Verdict
-from cleann_backend.stages.victim_half import VictimHalf
+from cleann_backend.stages.victim_half import VictimFront, VictimHalf
 from cleann_backend.stages.wiring import Call
 
 Stage: TypeAlias = Callable[[Arrays], Arrays]
@@ -25,7 +25,7 @@ def build_stage(name: str, blueprint: Blueprint, runtime: Runtime, call: Call) -
         "dct_analyzer": lambda: DctAnalyzer(
             blueprint, runtime.engine, runtime.threads, runtime.providers
         ),
-        "victim_front": lambda: VictimHalf(blueprint.victim.front, step, runtime),
+        "victim_front": lambda: VictimFront(blueprint.victim, step, runtime),
         "feature_analyzer": lambda: FeatureAnalyzer(blueprint, runtime.engine),
         "victim_back": lambda: VictimHalf(blueprint.victim.back, step, runtime),
         "aggregator": lambda: Aggregator(blueprint, call, runtime),
