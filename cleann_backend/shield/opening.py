@@ -27,7 +27,7 @@ def open_victim(
     samples = to_input(images[:SAMPLES], config.preprocess, sized, graph.layout)
     widest = WIDEST_DENOISED if config.paper else WIDEST
     options = config.victim.model_copy(update={"split_at": only_output or config.victim.split_at})
-    victim = split(graph, samples, options, widest=widest, every_output=True)
+    victim = split(graph, samples, options, widest=widest, every_output=True, denoised=config.paper)
     if config.paper:
         return victim
     return with_features_as_taps(victim) if only_output else with_taps(victim, samples)

@@ -1,9 +1,16 @@
 """Runs the victim's front or back."""
 
+from functools import cached_property
+
+import numpy as np
+
 from cleann_backend import victim
-from cleann_backend.arrays import Arrays
+from cleann_backend.arrays import Array, Arrays
+from cleann_backend.errors import CleannError, InputError
+from cleann_backend.stages.forms import resized
 from cleann_backend.stages.runtime import Runtime
 from cleann_backend.stages.wiring import Step
+from cleann_backend.victim.spec import Victim
 
 
 class VictimHalf:
@@ -15,4 +22,41 @@ class VictimHalf:
 
     def __call__(self, inputs: Arrays) -> Arrays:
         # The back half may go on to the victim's other outputs, which no stage reads.
-        return dict(zip(self._outputs, self._session(inputs[self._input]), strict=False))
+        return dict(zip(self._outputs, self._run(inputs[self._input]), strict=False))
+
+    def _run(self, batch: Array) -> list[Array]:
+        return self._session(batch)
+
+
+class VictimFront(VictimHalf):
+    """At another size than the fitted one, all but the victim's answer is read from a copy."""
+
+    def __init__(self, whole: Victim, step: Step, runtime: Runtime) -> None:
+        super().__init__(whole.front, step, runtime)
+        self._victim, self._runtime = whole, runtime
+
+    def _run(self, batch: Array) -> list[Array]:
+        spec = self._victim.spec
+        if not spec.free_axes or batch.shape[1:] == spec.input.shape:
+            return self._session(batch)
+        features, *layers = self._session(resized(batch, spec, spec.input.shape))
+        refusal = f"The victim cannot take images of {list(batch.shape[1:])}"
+        # Its rows were proven apart at the fitted size only.
+        parts = np.split(batch, len(batch)) if spec.rows_apart else [batch]
+        session = self._at_any_size
+        try:
+            own = np.concatenate([session(part)[0] for part in parts])
+        except CleannError as error:
+            raise InputError(f"{refusal}: {error}") from error
+        if own.shape != features[:, spec.tapped :].shape:
+            raise InputError(f"{refusal}: its output has another shape for them.")
+        features[:, spec.tapped :] = own
+        return [features, *layers]
+
+    @cached_property
+    def _at_any_size(self) -> "victim.Session":
+        """A second copy of the weights, which traffic of one size never needs."""
+        from cleann_backend.victim.sizes import at_any_size
+
+        model = at_any_size(self._victim.front, self._victim.spec)
+        return victim.Session(model, self._runtime.threads, self._runtime.providers)

@@ -10,10 +10,12 @@ if TYPE_CHECKING:
     from cleann_backend.victim.encoder import Encoder, load_encoder
     from cleann_backend.victim.halves import check_half
     from cleann_backend.victim.load import VictimGraph, load_victim
+    from cleann_backend.victim.rows import Crossing, find_crossings, rows_may_mix
     from cleann_backend.victim.session import Session
     from cleann_backend.victim.splitting import split
 
 __all__ = [
+    "Crossing",
     "CutPoint",
     "Encoder",
     "Session",
@@ -23,20 +25,25 @@ __all__ = [
     "VictimSpec",
     "check_half",
     "cut_points",
+    "find_crossings",
     "load_encoder",
     "load_victim",
+    "rows_may_mix",
     "split",
 ]
 
 _MODULE_OF = {
+    "Crossing": "rows",
     "CutPoint": "cuts",
     "Encoder": "encoder",
     "Session": "session",
     "VictimGraph": "load",
     "check_half": "halves",
     "cut_points": "cuts",
+    "find_crossings": "rows",
     "load_encoder": "encoder",
     "load_victim": "load",
+    "rows_may_mix": "rows",
     "split": "splitting",
 }
 

@@ -17,7 +17,7 @@ from cleann_backend.victim.graphs import (
     unused_name,
     with_input_shape,
 )
-from cleann_backend.victim.operators import SCALED_BY_THE_BATCH
+from cleann_backend.victim.rows import find_crossings
 from cleann_backend.victim.session import Session
 
 
@@ -27,16 +27,16 @@ def filled(probe: Array, rows: int) -> Array:
 
 
 def free_batch(model: ModelProto, probe: Array, expected: Array) -> ModelProto:
-    """A form of a model of fixed batch that gives `expected` for `probe` in one run.
+    """A form of a model of fixed batch that gives `expected` for `probe` in one run, and is
+    proven to keep its rows apart.
 
     Failing that, the model as it is, which a `Session` runs in steps: slower, but as right.
     """
-    if any(node.op_type in SCALED_BY_THE_BATCH for node in model.graph.node):
-        return model  # Or one request would sway another.
     for candidate in freed_forms(model):
         try:
             session = Session(candidate.SerializeToString(), threads=1)
-            if all(agree(session(probe[:n])[0], expected[:n], model) for n in (len(probe), 1)):
+            same = all(agree(session(probe[:n])[0], expected[:n], model) for n in (len(probe), 1))
+            if same and not find_crossings(candidate):
                 return candidate
         except CleannError:
             continue

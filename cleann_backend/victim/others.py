@@ -31,7 +31,9 @@ from cleann_backend.victim.graphs import (
 )
 from cleann_backend.victim.halves import check_half
 from cleann_backend.victim.operators import LINEAR
+from cleann_backend.victim.rows import find_crossings
 from cleann_backend.victim.session import Session
+from cleann_backend.victim.sizes import of_steady_shape
 from cleann_backend.victim.spec import Victim
 from cleann_backend.victim.surgery import unpacking
 from cleann_backend.victim.validity import malformed_as_input_error
@@ -52,7 +54,7 @@ class Others:
     """What they need of a front half that is the whole victim, besides the scores."""
 
 
-def find_others(model: ModelProto, sample: Array) -> Others:
+def find_others(model: ModelProto, sample: Array, free_axes: tuple[int, ...] = ()) -> Others:
     """The outputs after the first, but for any that would give away a hijacked answer."""
     nodes, (scores, *names) = model.graph.node, [value.name for value in model.graph.output]
     raw = _raw_scores(model)
@@ -65,6 +67,7 @@ def find_others(model: ModelProto, sample: Array) -> Others:
         points = {point.name: point for point in measured(model, dict.fromkeys(wanted, ""), sample)}
         if names := [name for name in names if raw in points or name not in from_raw]:
             carried = tuple(p for p in points.values() if prod(p.shape) <= MOST_VALUES)
+            carried = of_steady_shape(carried, model, free_axes, sample)
             return Others(with_outputs(model, names), points.get(raw), carried)
     return Others()
 
@@ -85,7 +88,8 @@ def with_others(victim: Victim, others: Others, probe: Array) -> Victim:
                 check_half(longer.back)
                 Session(following_graph(longer), threads=1)
                 found = Session(longer.back, threads=1)(features)[-1]
-                if len(own) == len(probe) and agree(found, own, form):
+                mixes = victim.spec.rows_apart and find_crossings(load_from_string(longer.back))
+                if len(own) == len(probe) and agree(found, own, form) and not mixes:
                     victim = longer
                     break
     if not (unguarded := unguarded_outputs(victim)):

@@ -90,8 +90,8 @@ class VictimSpec(Record):
     def classes(self) -> int:
         return classes_of(self.output)
 
-    def with_notes(self, *notes: str) -> Self:
-        return self.model_copy(update={"notes": (*self.notes, *notes)})
+    def with_notes(self, *notes: str | None) -> Self:
+        return self.model_copy(update={"notes": (*self.notes, *filter(None, notes))})
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,11 @@ from cleann_backend.victim.load import VictimGraph
 from cleann_backend.victim.others import Others, find_others, with_others
 from cleann_backend.victim.outputs import scores_first
 from cleann_backend.victim.plans import Plan, plans
+from cleann_backend.victim.rows import Crossing, crossings_note, find_crossings
 from cleann_backend.victim.sandbox import run_trial
 from cleann_backend.victim.scores import activation_of, class_names
 from cleann_backend.victim.session import Session
+from cleann_backend.victim.sizes import for_any_size, free_axes, sizes_note
 from cleann_backend.victim.spec import LARGEST_FEATURE, Victim, VictimOptions, VictimSpec
 from cleann_backend.victim.surgery import Halves, cut_in_two, tap
 from cleann_backend.victim.validity import malformed_as_input_error
@@ -39,11 +41,13 @@ def split(
     *,
     widest: int = WIDEST,
     every_output: bool = False,
+    denoised: bool = False,
 ) -> Victim:
     """Cut `graph` in two. `samples`, a few real inputs, also fix any size that it leaves free.
 
     A graph that cannot be cut is run whole in the front half, and the spec's notes say so.
     With `every_output`, the back half gives what it can of the other outputs, after the scores.
+    Features that will be `denoised` must lie on the way to the output, if that can be had.
     """
     options = options or VictimOptions()
     probe = _probe(samples, graph.input)
@@ -53,14 +57,18 @@ def split(
         run_trial(model)
     with malformed_as_input_error():
         model, taken = scores_first(model, probe, options.output, list(graph.labels))
-        others = find_others(model, probe) if every_output else Others()
+        axes = free_axes(graph.input, graph.layout)
+        others = find_others(model, probe, axes) if every_output else Others()
+        crossings = _crossings(model, graph)
         model = with_outputs(model, [model.graph.output[0].name])
         expected, steady = _answers(model, probe)
         output = _spec(model.graph.output[0].name, expected)
         _compare_with_original(graph, probe, output.name, expected)
         activation, read = activation_of(model, expected, options.activation)
-        model = free_batch(model, probe, expected)
+        model = model if crossings else free_batch(model, probe, expected)
         offered = plans(model, output, probe, options.split_at, widest)
+        if axes:
+            offered = for_any_size(offered, model, axes, probe, must_cut=denoised)
         plan, halves = _first_sound(model, offered, others, probe, expected, steady)
     names, unnamed = class_names(graph.labels, output)
     notes = (*graph.notes, taken, None if steady else _UNSTEADY, read, plan.note, unnamed)
@@ -70,15 +78,29 @@ def split(
         output=output,
         layout=graph.layout,
         free_size=-1 in graph.image_shape[1:],
+        free_axes=axes,
+        rows_apart=not crossings,
         probabilities=activation == "softmax",
         sigmoids=activation == "sigmoid",
         tapped=halves.tapped,
         class_names=names,
         source_sha256=graph.sha256,
         fingerprint=graph.fingerprint,
-        notes=tuple(filter(None, notes)),
     )
+    spec = spec.with_notes(*notes, crossings_note(crossings), sizes_note(spec))
     return with_others(Victim(spec, halves.front, halves.back), others, probe)
+
+
+def _crossings(model: ModelProto, graph: VictimGraph) -> list[Crossing]:
+    """In the batches that the victim's own server would take."""
+    if declared_shape(graph.model.graph.input[0])[0] != -1:
+        return find_crossings(model)
+    try:
+        return find_crossings(
+            with_input_shape(model, (-1, *declared_shape(model.graph.input[0])[1:]))
+        )
+    except CleannError:
+        return []  # Its batch is free in name only, and `free_batch` proves any form that it frees.
 
 
 def _first_sound(
