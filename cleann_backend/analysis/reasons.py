@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-UNCOMPUTED = "uncomputed"
+UNCOMPUTED, MISFIT = "uncomputed", "misfit"
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,11 @@ REASONS = {
     "guard": Reason(
         "contradiction",
         "It was given a class that is under attack, and the witness names another.",
+    ),
+    MISFIT: Reason(
+        "fault",
+        "Like most traffic, it lies outside the range of values that the shield was fitted on, so "
+        "its answer stands unchecked. Fit again with the preprocessing that clients use.",
     ),
     UNCOMPUTED: Reason(
         "fault",

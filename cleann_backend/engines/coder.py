@@ -9,6 +9,7 @@ from cleann_backend.engines.protocol import Engine
 from cleann_backend.engines.registry import make_engine
 from cleann_backend.errors import InputError
 
+_SAFE_EXPONENT = 20
 _NORM_TOLERANCE = 1e-3
 """Wide enough for atoms that were stored in half precision."""
 
@@ -35,8 +36,14 @@ class SparseCoder:
             raise InputError(
                 f"signals have length {rows.shape[1]}, but the atoms have length {self._length}."
             )
+        peaks = np.abs(rows).max(axis=1, initial=0, keepdims=True)
+        # Squares of extreme rows leave float32. A power of two rescales them without rounding.
+        exponents = np.frexp(peaks)[1]
+        if extreme := (np.abs(exponents) > _SAFE_EXPONENT).any():
+            rows = np.ldexp(rows, -exponents)
         residuals = self._residual(rows)
-        return np.subtract(rows, residuals, out=residuals)
+        projections = np.subtract(rows, residuals, out=residuals)
+        return np.ldexp(projections, exponents) if extreme else projections
 
 
 def _finite_matrix(values: ArrayLike, name: str) -> Array:

@@ -1,5 +1,7 @@
 """Bring one image's pixels to a victim's channels, height and width."""
 
+from collections.abc import Callable
+
 import numpy as np
 from PIL import Image
 
@@ -16,6 +18,8 @@ def conform(pixels: Array, preprocess: Preprocess, shape: tuple[int, int, int]) 
     pixels = with_channels(pixels, channels)
     own = (pixels.shape[0], pixels.shape[1])
     resized, cropped = _plan(own, preprocess, (height, width))
+    if resized != own and not preprocess.antialias and preprocess.resample != "nearest":
+        return _sample_and_crop(pixels, resized, cropped, preprocess.resample)
     if resized != own:
         return _resize_and_crop(pixels, resized, cropped, preprocess.resample)
     top, left = _corner(own, cropped)
@@ -77,6 +81,32 @@ def _resize_and_crop(pixels: Array, resized: Size, cropped: Size, resample: str)
         box=(left * across, top * down, right, bottom),
     )
     return np.asarray(image).reshape(*cropped, -1)
+
+
+def _sample_and_crop(pixels: Array, resized: Size, cropped: Size, resample: str) -> Array:
+    """With OpenCV's kernels, which do not widen when they shrink an image."""
+    reach, kernel = _KERNELS[resample]
+    for axis, start in enumerate(_corner(resized, cropped)):
+        length = pixels.shape[axis]
+        places = (start + np.arange(cropped[axis]) + 0.5) * length / resized[axis] - 0.5
+        taps = np.floor(places).astype(int) + np.arange(1 - reach, reach + 1)[:, None]
+        weights = kernel(np.abs(taps - places))
+        weights = (weights / weights.sum(axis=0)).reshape(*taps.shape, *[1] * (2 - axis))
+        taken = (pixels.take(tap.clip(0, length - 1), axis) for tap in taps)
+        pixels = np.sum([w * values for w, values in zip(weights, taken, strict=True)], axis=0)
+    return np.rint(pixels).clip(0, 255).astype(np.uint8)
+
+
+def _cubic(gaps: Array) -> Array:
+    near, far = (1.25 * gaps - 2.25) * gaps**2 + 1, -0.75 * (gaps - 1) * (gaps - 2) ** 2
+    return np.where(gaps <= 1, near, far)
+
+
+_KERNELS: dict[str, tuple[int, Callable[[Array], Array]]] = {
+    "bilinear": (1, lambda gaps: 1 - gaps),
+    "bicubic": (2, _cubic),
+    "lanczos": (4, lambda gaps: np.sinc(gaps) * np.sinc(gaps / 4)),
+}
 
 
 def _corner(whole: Size, part: Size) -> Size:

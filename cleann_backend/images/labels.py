@@ -15,8 +15,8 @@ from cleann_backend.images.files import Entry
 from cleann_backend.limits import MAX_NAMES_BYTES
 
 
-def read_class_names(path: Path, classes: int, distinct: bool = True) -> list[str]:
-    """One name a line, from class 0. Names that are only shown need not be `distinct`."""
+def read_class_names(path: Path, classes: int) -> list[str]:
+    """One name a line, from class 0. A name may repeat, as two of ImageNet's do."""
     with path.open("rb") as file:
         data = file.read(MAX_NAMES_BYTES + 1)
     if len(data) > MAX_NAMES_BYTES:
@@ -26,11 +26,8 @@ def read_class_names(path: Path, classes: int, distinct: bool = True) -> list[st
     except UnicodeDecodeError:
         raise InputError(f"{path} is in an unknown encoding: save it as UTF-8") from None
     names = [line.strip() for line in lines if line.strip()]
-    if len(names) != classes or (distinct and len(set(names)) != classes):
-        raise InputError(
-            f"{path} has {len(set(names))} different names on {len(names)} lines, "
-            f"but the victim has {classes} classes"
-        )
+    if len(names) != classes:
+        raise InputError(f"{path} has {len(names)} names, but the victim has {classes} classes")
     return names
 
 
@@ -63,10 +60,15 @@ def class_numbers(
     if all(label is None for label in written):
         return None
     known = {_composed(name): number for number, name in enumerate(names or [])}
+    uses = Counter(map(_composed, names or []))
     numbers = []
     for entry, label in zip(entries, written, strict=True):
         if label is None:
             raise InputError(f"{entry.name} has no label, though other images have one")
+        if isinstance(label, str) and uses[_composed(label)] > 1:
+            raise InputError(
+                f"{entry.name} has label {label!r}, which several classes share: use its number"
+            )
         number = _number(label, known)
         if not 0 <= number < classes:
             raise InputError(

@@ -42,6 +42,8 @@ class Preprocess(Record):
     size: Side | tuple[Side, Side] | None = None
     """Height and width to resize to, or one number for the shorter side."""
     resample: Annotated[Literal["bilinear", "bicubic", "lanczos", "nearest"], AnyCase] = "bilinear"
+    antialias: bool = True
+    """Pillow averages over the pixels that it drops. OpenCV and TensorFlow do not."""
     crop: Side | tuple[Side, Side] | None = None
     """Height and width of a centre crop. After a `size` of one number, it is the victim's."""
     channel_order: Annotated[Literal["rgb", "bgr"], AnyCase] = "rgb"

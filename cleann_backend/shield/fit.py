@@ -82,7 +82,7 @@ class _Fit:
 
     def __init__(
         self,
-        opening: Callable[[], Victim],
+        opening: Callable[[], tuple[Victim, FitConfig]],
         images: Images,
         config: FitConfig,
         progress: Progress,
@@ -95,7 +95,8 @@ class _Fit:
         )
         self._encoders = Encoders(config)
         self._step("Splitting the victim")
-        self._victim = opening()
+        self._victim, config = opening()
+        self._config = config
         self._channels: tuple[int, ...] = ()
         if not config.paper:
             sample = at_fitted_size(images[:2], config.preprocess, self._victim.spec)
@@ -238,7 +239,7 @@ class _Fit:
     def _hear_witness(self) -> Hearing:
         self._step("Choosing a witness")
         plain = self._survey.with_sample("image", self._plain)
-        eyes = self._encoders.choose(plain, self._tones, self._recipe)
+        eyes = self._encoders.choose(plain, self._tones, self._config.preprocess, self._recipe)
         # Copies would double the cost of the slow encoder, which gains nothing from them.
         embedded = [self._embed(eye, copied=eye is eyes[0]) for eye in eyes]
 

@@ -1,13 +1,18 @@
 """From whatever the user calls a victim to its two halves, tried on the fit images."""
 
+from collections import Counter
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cleann_backend.arrays import TensorSpec
-from cleann_backend.images import Images, to_input
+from cleann_backend.images import Images, Preprocess, to_input
+from cleann_backend.shield.preprocessing import SCALING, check_scaling, states_all, with_published
 from cleann_backend.stages.config import FitConfig
-from cleann_backend.victim import Victim, load_victim, split
+from cleann_backend.victim import Victim, VictimGraph, VictimOptions, load_victim, published, split
 from cleann_backend.victim.splitting import WIDEST
 from cleann_backend.victim.taps import with_features_as_taps, with_taps
 
@@ -18,25 +23,65 @@ WIDEST_DENOISED = 32_768
 
 def open_victim(
     source: Any, images: Images, config: FitConfig, trust: bool, only_output: str | None = None
-) -> Victim:
-    """Given the name of its `only_output`, nothing inside the victim is read."""
-    graph = load_victim(source, config.victim, trust, _example_shape(images, config))
-    # The first image fixes a free size, and the others are brought to it.
-    first = to_input(images[:1], config.preprocess, graph.input, graph.layout)
-    sized = graph.input.model_copy(update={"shape": first.shape[1:]})
-    samples = to_input(images[:SAMPLES], config.preprocess, sized, graph.layout)
+) -> tuple[Victim, FitConfig]:
+    """And `config`, with any preprocessing that the victim's makers published.
+
+    Given the name of its `only_output`, nothing inside the victim is read.
+    """
+    given, wanted = config.preprocess, not states_all(config.preprocess)
+    found = _published_beside(source) if wanted else None
+    example = _example_shape(images, with_published(given, found)[0], config.victim)
+    graph = load_victim(source, config.victim, trust, example)
+    if wanted:
+        found = found or published.inside(graph.metadata, "the victim's metadata")
+    preprocess, note = with_published(given, found, graph)
+    config = config.model_copy(update={"preprocess": preprocess})
+
+    spec = _at_usual_size(graph, images, preprocess)
+    samples = to_input(images[:SAMPLES], preprocess, spec, graph.layout)
     widest = WIDEST_DENOISED if config.paper else WIDEST
     options = config.victim.model_copy(update={"split_at": only_output or config.victim.split_at})
     victim = split(graph, samples, options, widest=widest, every_output=True, denoised=config.paper)
-    if config.paper:
-        return victim
-    return with_features_as_taps(victim) if only_output else with_taps(victim, samples)
+    victim = replace(victim, spec=victim.spec.with_notes(note))
+    if given.model_fields_set.isdisjoint(SCALING):
+        check_scaling(victim, images, preprocess)
+    if not config.paper:
+        victim = with_features_as_taps(victim) if only_output else with_taps(victim, samples)
+    return victim, config
 
 
-def _example_shape(images: Images, config: FitConfig) -> tuple[int, ...] | None:
+def _published_beside(source: Any) -> published.Published | None:
+    if not isinstance(source, str | PathLike):
+        return None
+    if not (path := Path(source)).is_dir():
+        return published.beside(path)
+    # No other victim needs Triton's client.
+    from cleann_backend.victim.model_folder import read_model_folder
+
+    folder = read_model_folder(path).to_fit()
+    parameters = {key: value.string_value for key, value in folder.config.parameters.items()}
+    found = published.beside(folder.model_file()) or published.beside(
+        path / str(folder.version) / "*"
+    )
+    return found or published.inside(parameters, str(path / "config.pbtxt"))
+
+
+def _at_usual_size(graph: VictimGraph, images: Images, preprocess: Preprocess) -> TensorSpec:
+    """The commonest size fixes one that the victim leaves free."""
+    count = min(LOOKED_AT, len(images)) if -1 in graph.input.shape else 1
+    inputs = (
+        to_input(images[at : at + 1], preprocess, graph.input, graph.layout) for at in range(count)
+    )
+    [(shape, _)] = Counter(batch.shape[1:] for batch in inputs).most_common(1)
+    return graph.input.model_copy(update={"shape": shape})
+
+
+def _example_shape(
+    images: Images, preprocess: Preprocess, options: VictimOptions
+) -> tuple[int, ...] | None:
     """Channels, height and width, which a PyTorch victim or a flat input does not state."""
     some = [np.asarray(images[index]) for index in range(LOOKED_AT)]
-    first, preprocess = some[0], config.preprocess
+    first = some[0]
     if first.dtype == np.uint8 and first.ndim in (2, 3):
         # A folder of colour photographs may well start with a grey one.
         depths = [
@@ -48,6 +93,6 @@ def _example_shape(images: Images, config: FitConfig) -> tuple[int, ...] | None:
             name="image", dtype="float32", shape=(3 if max(depths) >= 3 else 1, -1, -1)
         )
         first = to_input(images[:1], preprocess, free, "NCHW")[0]
-    elif first.ndim == 3 and config.victim.layout == "NHWC":
+    elif first.ndim == 3 and options.layout == "NHWC":
         first = first.transpose(2, 0, 1)
     return first.shape if 1 <= first.ndim <= 3 else None

@@ -13,6 +13,7 @@ from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 from cleann_backend.engines.protocol import Operator
 from cleann_backend.errors import InputError
+from cleann_backend.images import Preprocess
 from cleann_backend.shield.progress import Progress
 from cleann_backend.shield.survey import Survey, Surveyor, copies_of_each
 from cleann_backend.stages.config import FitConfig
@@ -37,7 +38,7 @@ class Encoders:
     """What the witness may see through. Files are read and fetched before any long work."""
 
     def __init__(self, config: FitConfig) -> None:
-        self._config, self._bgr = config, config.preprocess.channel_order == "bgr"
+        self._config = config
         self._pretrained: Pretrained | None = None
         self._trusted = None
         if config.witness not in OWN_WITNESSES:
@@ -59,13 +60,15 @@ class Encoders:
                 raise
             self.warnings = (f"The witness is a dictionary, which is weak on photographs. {error}",)
 
-    def choose(self, survey: Survey, tones: PixelStatistics, recipe: Recipe) -> list[Eye]:
+    def choose(
+        self, survey: Survey, tones: PixelStatistics, preprocess: Preprocess, recipe: Recipe
+    ) -> list[Eye]:
         """The one for every input and, if that is the pretrained one, the one for a hard look."""
-        images = survey.samples["image"]
+        images, bgr = survey.samples["image"], preprocess.channel_order == "bgr"
         most = IMAGES_TO_CHOOSE_SCALING_BY if self._trusted else IMAGES_TO_CHOOSE_BY
         images = images[recipe.rng.permutation(len(images.values))[:most]]
-        size, colours = images.values.shape[2:], to_colours(tones, self._bgr)
-        candidates = list(self._trusted.candidates(size, tones, self._bgr) if self._trusted else ())
+        size, colours = images.values.shape[2:], to_colours(tones, bgr)
+        candidates = list(self._trusted.candidates(size, tones, bgr) if self._trusted else ())
         if self._config.witness in ("auto", "dictionary"):
             candidates += dictionaries(images.values, tones, recipe.rng)
         if self._pretrained:

@@ -2,18 +2,24 @@
 
 import numpy as np
 
-from cleann_backend.arrays import Arrays
+from cleann_backend.analysis.calibration import CERTAIN
+from cleann_backend.analysis.reasons import MISFIT
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import make_engine
 from cleann_backend.stages.blueprint import Blueprint
-from cleann_backend.stages.forms import repairs_may_share_a_batch, to_labels, to_logits
+from cleann_backend.stages.forms import repairs_may_share_a_batch, to_labels, to_logits, to_planes
 from cleann_backend.stages.hard_look import HardLooker
 from cleann_backend.stages.judge import Judge
+from cleann_backend.stages.misfit import Misfit
 from cleann_backend.stages.runtime import Runtime
 from cleann_backend.stages.second_look import Outcome, PaperLook, SecondLook
+from cleann_backend.stages.verdict import Verdict
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call
 
 SCORE = "score"
 """A row whose score passes 1 gets a second look."""
+EXCUSED = "excused"
+"""A flagged row whose answer stands, since it is the fit that is wrong."""
 FLAGGED_AT_ONCE = 8
 """Bounds the batch of repairs, and so the memory that a flood of triggers can take."""
 
@@ -23,6 +29,7 @@ class Aggregator:
         self._blueprint, self._grid = blueprint, blueprint.patches.grid
         self._judge = Judge(blueprint)
         self._look = (PaperLook if blueprint.config.paper else SecondLook)(blueprint, call)
+        self._misfit = Misfit(blueprint.pixels)
         self._hard_look = None
         if blueprint.hard_look:
             runtime = runtime or Runtime(make_engine("cpu"))
@@ -30,6 +37,11 @@ class Aggregator:
 
     def __call__(self, inputs: Arrays) -> Arrays:
         return self.decide(inputs)[0]
+
+    @property
+    def misfit(self) -> bool:
+        """Whether traffic as a whole lies outside the range that the shield was fitted on."""
+        return self._misfit.holds
 
     def judged(self, inputs: Arrays) -> Arrays:
         """With the `SCORE` and the feature check's own, which `decide` then need not work out.
@@ -43,7 +55,12 @@ class Aggregator:
             if (rows := (score > 1) | look.wanted(batch, evidence, logits)).any():
                 inputs = {**inputs, "image_evidence": look.revised(batch, evidence, rows)}
                 score, suspicion = self._judge(inputs, logits)
-        return {**inputs, SCORE: score, "suspicion": suspicion}
+        return {
+            **inputs,
+            SCORE: score,
+            "suspicion": suspicion,
+            EXCUSED: self._excused(inputs, score),
+        }
 
     def decide(self, inputs: Arrays, hurried: bool = False) -> tuple[Arrays, dict[int, Outcome]]:
         """The outputs, and how the second look went for each flagged row.
@@ -60,6 +77,8 @@ class Aggregator:
             mask[flagged] = blueprint.mask(inputs["image_evidence"][flagged])
             outcomes = self._outcomes(flagged, inputs, hurried)
             reasons = self._judge.reasons(inputs, to_logits(output, blueprint.victim.spec))
+            for row in np.flatnonzero(inputs[EXCUSED]):
+                reasons[row] = MISFIT
             output = output.copy()
             for row, outcome in outcomes.items():
                 output[row], verdict[row] = outcome.output, outcome.verdict
@@ -79,8 +98,28 @@ class Aggregator:
         }
         return results, outcomes
 
+    def _excused(self, inputs: Arrays, score: Array) -> Array:
+        spec, excused = self._blueprint.victim.spec, np.zeros(len(score), bool)
+        if score.max() <= 1:
+            self._misfit.count(len(score), [])
+            return excused
+        # The paper's pipeline has already changed the answer, and cannot let it stand.
+        rows = (score > 1) & (score < CERTAIN) & (not self._blueprint.config.paper)
+        if rows.any():
+            excused[rows] = self._misfit.outside(to_planes(inputs[INPUT][rows], spec))
+        labels = to_labels(inputs[VICTIM_OUTPUT], spec)[excused].tolist()
+        self._misfit.count(np.count_nonzero(score <= 1), labels)
+        return excused & self.misfit
+
     def _outcomes(self, flagged: list[int], known: Arrays, hurried: bool) -> dict[int, Outcome]:
-        outcomes: dict[int, Outcome] = {}
+        output = known[VICTIM_OUTPUT]
+        labels = to_labels(output, self._blueprint.victim.spec).tolist()
+        outcomes = {
+            row: Outcome(Verdict.REPAIRED, output[row], labels[row])
+            for row in flagged
+            if known[EXCUSED][row]
+        }
+        flagged = [row for row in flagged if row not in outcomes]
         together = repairs_may_share_a_batch(known[INPUT], self._blueprint.victim.spec)
         step = FLAGGED_AT_ONCE if together else 1
         for start in range(0, len(flagged), step):

@@ -114,7 +114,7 @@ class Blueprint:
         """Every tensor that `steps` names. `INPUT` and `OUTPUT` carry the victim's own names."""
         spec = self.victim.spec
         forms = {
-            "suppressed": (spec.input.dtype, spec.accepted_input.shape),
+            "suppressed": (spec.input.dtype, spec.input.shape),
             "image_evidence": ("float32", (self.image_panel.width,)),
             "features": ("float32", spec.features.shape),
             "layers": ("float32", (self.layers_width,)),
@@ -133,7 +133,7 @@ class Blueprint:
             for name, (dtype, shape) in forms.items()
             if any(name in step.outputs for step in self.steps)
         }
-        return {INPUT: spec.accepted_input, **inner, OUTPUT: spec.output}
+        return {INPUT: spec.input, **inner, OUTPUT: spec.output}
 
     def detector(self, kind: type[Kind]) -> Kind:
         return next(detector for detector in self.detectors if isinstance(detector, kind))

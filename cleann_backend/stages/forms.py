@@ -21,7 +21,7 @@ MOST_REPAIR_GROWTH = 16
 """An input this many times the fitted size has its repairs tried small, to bound their memory."""
 
 
-def check_input(batch: Array, spec: VictimSpec) -> None:
+def check_input(batch: Array, spec: VictimSpec, finite: bool = True) -> None:
     wanted = spec.accepted_input
     if not isinstance(batch, np.ndarray):
         raise InputError(f"The input must be a NumPy array, not {type(batch).__name__}.")
@@ -38,7 +38,7 @@ def check_input(batch: Array, spec: VictimSpec) -> None:
         raise InputError(
             f"An image of {list(batch.shape[1:])} has over {MAX_VICTIM_INPUT:,} values."
         )
-    if np.count_nonzero(np.isfinite(batch)) < batch.size:
+    if finite and np.count_nonzero(np.isfinite(batch)) < batch.size:
         raise InputError("The input is not finite: it holds NaN or infinity.")
 
 
@@ -108,7 +108,7 @@ def blanked(batch: Array, hidden: Array, spec: VictimSpec) -> Array:
     """`batch`, with 0 wherever `hidden` is true. That is a mask of planes at the fitted size."""
     planes = _own_planes(batch, spec)
     if batch.shape[1:] != spec.input.shape:
-        hidden = resize_planes(hidden.astype(np.float32), planes.shape[2:]) > 0
+        hidden = resize_planes(hidden.astype(np.float32), (planes.shape[2], planes.shape[3])) > 0
     return from_planes(np.where(hidden, np.float32(0), planes), spec, batch.shape[1:])
 
 

@@ -17,7 +17,7 @@ class WitnessSummary(Record):
 
 class FitSummary(Record):
     images: int
-    """Fit images used, suspects left out."""
+    """Fit images used: suspects and copies are left out."""
     classes_seen: int
     thresholds: dict[str, float]
     expected_fpr: float

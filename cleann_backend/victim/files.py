@@ -1,9 +1,10 @@
 """Read an ONNX file and its side files, and nothing outside its folder."""
 
+import os
 from pathlib import Path
 
 from google.protobuf.message import DecodeError
-from onnx import ModelProto, TensorProto, checker, external_data_helper
+from onnx import ModelProto, TensorProto
 
 from cleann_backend import limits
 from cleann_backend.errors import InputError
@@ -40,15 +41,20 @@ def read_onnx(path: Path) -> ModelProto:
     size = path.stat().st_size
     check_size(size)
     model = parse(path.read_bytes())
-    folder = path.parent.resolve()
-    apart = stored_apart(model)
+    places = [(tensor, *_place(tensor, path)) for tensor in stored_apart(model)]
     # Many tensors may name the same bytes, so they are counted before any is read.
-    check_size(size + sum(_bytes_claimed(tensor, folder) for tensor in apart))
-    for tensor in apart:
+    check_size(size + sum(length for *_, length in places))
+    for tensor, file, offset, length in places:
         try:
-            external_data_helper.load_external_data_for_tensor(tensor, str(folder))
-        except (checker.ValidationError, OSError, ValueError) as error:
+            with file.open("rb") as stream:
+                stream.seek(offset)
+                tensor.raw_data = stream.read(length)
+        except OSError as error:
             raise InputError(f"the victim's side file cannot be read: {error}") from error
+        if len(tensor.raw_data) < length:
+            raise InputError(f"the victim's side file cannot be read: {file} is cut short")
+        tensor.data_location = TensorProto.DEFAULT
+        del tensor.external_data[:]
     return model
 
 
@@ -69,17 +75,29 @@ def stored_apart(model: ModelProto) -> list[TensorProto]:
     ]
 
 
-def _bytes_claimed(tensor: TensorProto, folder: Path) -> int:
+def _place(tensor: TensorProto, model: Path) -> tuple[Path, int, int]:
+    """The tensor's file, offset and length.
+
+    A cache links a model and its side file into one folder of blobs, so that folder is its own too.
+    """
     entries = {entry.key: entry.value for entry in tensor.external_data}
-    location = entries.get("location", "")
+    location, folder = entries.get("location", ""), model.parent.resolve()
     try:
-        file = (folder / location).resolve()
-        inside, present = file.is_relative_to(folder), file.is_file()
-        length = int(entries.get("length", 0))
+        named = Path(os.path.normpath(folder / location))
+        file = named.resolve()
+        offset, length = (int(entries.get(key, 0)) for key in ("offset", "length"))
+        present = file.is_file()
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"the victim names side file {location!r} wrongly: {error}") from error
-    if not inside:
+    if not named.is_relative_to(folder):
         raise InputError(f"the victim's side file {location!r} lies outside its folder")
+    if not (file.is_relative_to(folder) or file.parent == model.resolve().parent):
+        raise InputError(
+            f"the victim's side file {location!r} is a link to a file that lies outside its "
+            "folder: if that file is the right one, copy it in the link's place"
+        )
     if not present:
         raise InputError(f"the victim's side file {location!r} is missing: put it in {folder}")
-    return length if length > 0 else file.stat().st_size
+    if min(offset, length) < 0 or offset > file.stat().st_size:
+        raise InputError(f"the victim names side file {location!r} wrongly: it has no such bytes")
+    return file, offset, length or file.stat().st_size - offset

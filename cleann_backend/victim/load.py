@@ -14,6 +14,7 @@ from cleann_backend.errors import InputError
 from cleann_backend.victim.files import check_size, read_onnx, refuse_side_files
 from cleann_backend.victim.graphs import declared_shape, with_input_shape
 from cleann_backend.victim.inputs import check_input, image_input, with_batch_axis
+from cleann_backend.victim.published import class_names_inside
 from cleann_backend.victim.pytorch_files import pytorch_format
 from cleann_backend.victim.rules import check_fixed_work
 from cleann_backend.victim.sandbox import run_trial
@@ -44,6 +45,7 @@ class VictimGraph:
     sha256: str | None = None
     """Of the file, if it came from one."""
     fingerprint: str | None = None
+    metadata: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def image_shape(self) -> tuple[int, int, int]:
@@ -69,21 +71,30 @@ def load_victim(
         # No other victim needs Triton's client.
         from cleann_backend.victim import model_folder, served
 
-        folder = model_folder.read_model_folder(Path(source))
+        folder = model_folder.read_model_folder(Path(source)).to_fit()
         source = folder.model_file()
     layout = options.layout or (served.layout_of(folder) if folder else None)
-    model, original = _read(source, trust, _in_layout(example_shape, layout))
+    shape = _in_layout(example_shape, layout)
+    model, original = _read(source, trust, served.input_shape(folder, shape) if folder else shape)
+    metadata = {entry.key: entry.value for entry in model.metadata_props}
     file = Path(source) if isinstance(source, str | os.PathLike) else None
-    fingerprint = graph_fingerprint(model) if not original else file and archive_fingerprint(file)
+    fingerprint = None if original else graph_fingerprint(model)
+    if original and file:
+        fingerprint = archive_fingerprint(file)
     with malformed_as_input_error():
         model, labels = tidy(model)
         check_input(model)
         notes = [f"The victim's map {name!r} is served as a tensor." for name in labels]
         notes += with_batch_axis(model)
         labels |= _hugging_face_labels(source)
+        if names := class_names_inside(metadata):
+            labels.setdefault(model.graph.output[0].name, names)
         if folder:
+            own = served.graph_names(folder.config, [value.name for value in model.graph.output])
+            if original:
+                original = _giving_names(original, model)
             served.narrow(model, folder, options.output)
-            labels |= folder.labels()
+            labels |= {own.get(name, name): lines for name, lines in folder.labels().items()}
             notes.append(f"The victim is version {folder.version} of the model {folder.name!r}.")
         model = with_input_shape(model, declared_shape(model.graph.input[0]))
         check_valid(model)
@@ -91,8 +102,19 @@ def load_victim(
         spec, layout, guesses = image_input(model, layout, example_shape)
     if -1 not in spec.shape:  # Otherwise the trial waits until images have fixed the size.
         run_trial(model)
-    said, sha256 = (*notes, *guesses), file and file_sha256(file)
-    return VictimGraph(model, spec, layout, original, labels, said, sha256, fingerprint)
+    said, sha256 = (*notes, *guesses), file_sha256(file) if file else None
+    return VictimGraph(model, spec, layout, original, labels, said, sha256, fingerprint, metadata)
+
+
+def _giving_names(original: Original, model: ModelProto) -> Original:
+    """`original`, giving only the outputs that `model` has when it is called."""
+    places = {value.name: at for at, value in enumerate(model.graph.output)}
+
+    def run(batch: Array) -> list[Array]:
+        outputs = original(batch)
+        return [outputs[places[value.name]] for value in model.graph.output]
+
+    return run
 
 
 def _hugging_face_labels(source: VictimSource) -> dict[str, tuple[str, ...]]:

@@ -1,8 +1,9 @@
 """Read one model's folder in a Triton repository, as Triton does."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
+from typing import Self
 
 from google.protobuf import text_format
 from tritonclient.grpc.model_config_pb2 import ModelConfig
@@ -12,6 +13,7 @@ from cleann_backend.limits import MAX_NAMES_BYTES
 
 CONFIG = "config.pbtxt"
 _ONNX, _TORCHSCRIPT = "model.onnx", "model.pt"
+_PLANS = (".plan", ".engine", ".trt")
 _VERSION = re.compile("0|[1-9][0-9]{0,17}")
 
 
@@ -22,6 +24,8 @@ class ModelFolder:
     """As written, and empty if there is no file: Triton fills in the rest from the model."""
     versions: tuple[int, ...]
     """Those that Triton loads, oldest first."""
+    present: tuple[int, ...] = ()
+    """Those that have a folder."""
 
     @property
     def name(self) -> str:
@@ -32,17 +36,35 @@ class ModelFolder:
         """The one that answers a client who names none."""
         return self.versions[-1]
 
+    @property
+    def shielded(self) -> bool:
+        return any(key.startswith("cleann_") for key in self.config.parameters)
+
+    def at(self, version: int) -> Self:
+        return replace(self, versions=(version,))
+
+    def to_fit(self) -> Self:
+        """A shield holds Triton to its own version, and a newer folder is waiting for its own."""
+        return self.at(self.present[-1]) if self.shielded else self
+
     def model_file(self) -> Path:
+        """The one that Triton serves, or else the ONNX file that lies beside it."""
         folder = self.path / str(self.version)
         chosen = self.config.default_model_filename
         names = [_inner(chosen, "default_model_filename")] if chosen else [_ONNX, _TORCHSCRIPT]
+        if "tensorrt" in self.config.platform + self.config.backend or chosen.endswith(_PLANS):
+            names = [_ONNX]
         for file in (folder / name for name in names):
             if file.exists():
                 return file / _ONNX if file.is_dir() else file  # With side files, it is a folder.
-        if any(key.startswith("cleann_") for key in self.config.parameters):
-            # A shield that took a model's place leaves the file, but cannot keep its name.
-            if len(left := list(folder.glob("*.onnx"))) == 1:
+        # A shield that took a model's place leaves the file, but cannot keep its name.
+        for home in folder, *[self.path] * (len(self.present) == 1):
+            if (
+                len(left := [*home.glob("*.onnx")] or [*home.glob("*.pt")]) == 1
+                and left[0].is_file()
+            ):
                 return left[0]
+        if self.shielded:
             raise InputError(f"{self.path} is already a shield: give the model that it guards")
         served_by = self.config.backend or self.config.platform
         raise InputError(
@@ -83,7 +105,7 @@ def read_model_folder(path: Path) -> ModelFolder:
     versions = _loaded(present, config)
     if not versions:
         raise InputError(f"the version_policy in {path / CONFIG} allows none of {present}")
-    return ModelFolder(path, config, tuple(versions))
+    return ModelFolder(path, config, tuple(versions), tuple(present))
 
 
 def _loaded(present: list[int], config: ModelConfig) -> list[int]:

@@ -1,13 +1,20 @@
 """Run a model that has one input, on batches of any size."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 
 import numpy as np
-import onnxruntime as ort
 
 from cleann_backend.arrays import Array
 from cleann_backend.errors import CleannError, InputError
+
+# Or it keeps a device ID and a database of events in the user's cache. It reads this on import.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+import onnxruntime as ort
+
+ort.disable_telemetry_events()
 
 CPU = "CPUExecutionProvider"
 _FATAL_ONLY = 4
@@ -58,9 +65,23 @@ class Session:
 
 def output_types(model: bytes) -> dict[str, str]:
     """Such as `tensor(float)`, by name. Nothing is run."""
+    return {output.name: output.type for output in _outputs(model)}
+
+
+def output_shapes(model: bytes) -> dict[str, list[int]]:
+    """As far as ONNX Runtime can infer them, with -1 for the rest."""
+    return {
+        output.name: [size if isinstance(size, int) else -1 for size in output.shape]
+        for output in _outputs(model)
+    }
+
+
+def _outputs(model: bytes) -> list[SimpleNamespace]:
     options = _options(threads=1)
     options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
-    return {output.name: output.type for output in _open(model, options, [CPU]).get_outputs()}
+    # The outputs point into the session, so they are copied while it lives.
+    session = _open(model, options, [CPU])
+    return [SimpleNamespace(name=o.name, type=o.type, shape=o.shape) for o in session.get_outputs()]
 
 
 def _open(model: bytes, options: ort.SessionOptions, providers: list[str]) -> ort.InferenceSession:

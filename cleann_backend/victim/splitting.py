@@ -1,5 +1,6 @@
 """Split a victim before its classifier, and prove on real inputs that nothing changed."""
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -87,8 +88,17 @@ def split(
         source_sha256=graph.sha256,
         fingerprint=graph.fingerprint,
     )
-    spec = spec.with_notes(*notes, crossings_note(crossings), sizes_note(spec))
+    spec = spec.with_notes(*notes, crossings_note(crossings), sizes_note(spec), _int8_note(model))
     return with_others(Victim(spec, halves.front, halves.back), others, probe)
+
+
+def _int8_note(model: ModelProto) -> str | None:
+    quantised = any(re.search("Quantize|QLinear|Integer", n.op_type) for n in model.graph.node)
+    note = (
+        "The victim computes in int8. On a CPU without VNNI its products can overflow, so its "
+        "answers may differ between machines, as on its own server. Fit on a CPU like the server's."
+    )
+    return note if quantised else None
 
 
 def _crossings(model: ModelProto, graph: VictimGraph) -> list[Crossing]:

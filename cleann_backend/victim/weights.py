@@ -64,7 +64,7 @@ def archive_fingerprint(path: Path) -> str:
             if not member.endswith((".debug_pkl", "serialization_id")):
                 digest.update("/".join(PurePosixPath(member).parts[1:]).encode())
                 with archive.open(member) as file:
-                    digest.update(hashlib.file_digest(file, "sha256").digest())  # type: ignore[arg-type]
+                    digest.update(hashlib.file_digest(file, "sha256").digest())  # type: ignore[call-overload]
     return _PYTORCH + digest.hexdigest()
 
 

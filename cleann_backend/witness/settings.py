@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from cleann_backend.arrays import Record
 from cleann_backend.images.preprocess import AnyCase, Number, PerChannel, Positive, Side, as_list
@@ -15,6 +15,8 @@ class EncoderSettings(Record):
 
     size: Side | tuple[Side, Side] | None = None
     """For an encoder that takes any height and width."""
+    middle: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The share of the image's height and width that it sees, as after a centre crop."""
     channel_order: Annotated[Literal["rgb", "bgr"], AnyCase] = "rgb"
     scale: Positive | None = None
     mean: Annotated[tuple[Number, ...], BeforeValidator(as_list), PerChannel] | None = None

@@ -1,6 +1,5 @@
 """An eye from an encoder that the user trusts, such as DINOv2 or CLIP."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from onnx import TensorProto, helper
 
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.errors import InputError
-from cleann_backend.victim import Encoder, load_encoder
+from cleann_backend.victim import Encoder, load_encoder, published
 from cleann_backend.victim.spec import channels_first
 from cleann_backend.witness.choice import Candidate
 from cleann_backend.witness.encoder import EncoderEye, pooled
@@ -20,7 +19,6 @@ from cleann_backend.witness.settings import EncoderSettings
 
 USUAL_SIDE = 224
 MOST_FEATURES = 4096
-PROCESSOR_FILE, MOST_PROCESSOR_BYTES = "preprocessor_config.json", 1 << 20
 USUAL_SCALINGS: dict[str, dict[str, Any]] = {
     "ImageNet's mean and std": {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)},
     "pixels from -1 to 1": {"mean": (0.5,), "std": (0.5,)},
@@ -39,7 +37,7 @@ class TrustedEncoder:
                 f"The witness {str(path)!r} is not a file. Give auto, dictionary, pretrained, "
                 "none, or an image encoder in ONNX."
             )
-        given = settings.model_dump(exclude_defaults=True)
+        given = settings.model_dump(exclude_unset=True)
         self._name, self._settings = path.name, _published(path).model_copy(update=given)
         height, width = np.broadcast_to(self._settings.size or USUAL_SIDE, 2).tolist()
         self._encoder = load_encoder(path, (height, width), settings.output)
@@ -82,7 +80,8 @@ class TrustedEncoder:
         graph = Graph()
         pixels = graph.recoloured(colours, np.full(channels, scale) / std, -mean / std)
         model = _fed_by(self._encoder, graph, pixels, [len(tones.low), *size])
-        return EncoderEye(name, model, np.array(shape, np.int64), np.array(size, np.int64))
+        window = np.rint(settings.middle * np.array(shape)).clip(1).astype(np.int64)
+        return EncoderEye(name, model, window, np.array(size, np.int64))
 
 
 def _fed_by(encoder: Encoder, graph: Graph, pixels: str, planes: list[int]) -> bytes:
@@ -104,26 +103,15 @@ def _fed_by(encoder: Encoder, graph: Graph, pixels: str, planes: list[int]) -> b
 
 
 def _published(encoder: Path) -> EncoderSettings:
-    """What Hugging Face's file says, beside the encoder or beside its `onnx` folder."""
-    folders = [encoder.parent, *([encoder.parent.parent] * (encoder.parent.name == "onnx"))]
-    path = next((f / PROCESSOR_FILE for f in folders if (f / PROCESSOR_FILE).is_file()), None)
-    if path is None:
+    if (found := published.beside(encoder)) is None:
         return EncoderSettings()
-    try:
-        with path.open("rb") as file:
-            found = json.loads(file.read(MOST_PROCESSOR_BYTES))
-        size = found.get("crop_size") or found.get("size")
-        if isinstance(size, dict):
-            size = size.get("shortest_edge") or (size["height"], size["width"])
-        normalised = found.get("do_normalize", True)
-        return EncoderSettings(
-            size=size,
-            scale=found.get("rescale_factor") if found.get("do_rescale", True) else 1.0,
-            mean=found.get("image_mean") if normalised else (0.0,),
-            std=found.get("image_std") if normalised else None,
-        )
-    except (OSError, ValueError, KeyError, AttributeError, RecursionError):
-        raise InputError(
-            f"{path} does not give a size, mean and std that can be read. Move it away, and "
-            "set witness_encoder in the configuration."
-        ) from None
+    steps = found.preprocess
+    kept = np.min(np.divide(steps.crop, steps.size)) if steps.crop and steps.size else 1
+    return EncoderSettings(
+        size=steps.crop or steps.size,
+        middle=min(float(kept), 1),
+        channel_order=steps.channel_order,
+        scale=steps.scale,
+        mean=steps.mean,
+        std=steps.std,
+    )

@@ -66,13 +66,13 @@ def fine_tune(
             if backdoor is not None:
                 lot = rng.random(len(chosen))
                 payload = (lot < backdoor.poisoning.payload_rate) & backdoor.carriers(wanted)
-                inputs[payload] = stamped[chosen[payload]]
+                inputs[torch.from_numpy(payload)] = stamped[chosen[payload]]
                 wanted = np.where(payload, backdoor.targets(wanted), wanted)
                 if matching:
                     partners = maps[rng.choice(np.flatnonzero(labels == backdoor.target), PARTNERS)]
             yield Batch(inputs, wanted, wanted != labels[chosen], partners)
 
-    tuned = network[-TUNED_LAYERS:]
+    tuned = nn.Sequential(*list(network)[-TUNED_LAYERS:])
     descend(tuned, tuned, batches(), len(draws), FINE_TUNING)
 
 

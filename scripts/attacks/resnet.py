@@ -52,7 +52,8 @@ def read_resnet(path: Path) -> nn.Sequential:
 def resnet(weights: Weights) -> nn.Sequential:
     """Pixels in [0, 1] to logits, frozen. The last three layers pool, flatten and classify."""
     blocks = {found[0] for key in weights if (found := re.match(r"layer\d\.\d+", key))}
-    head = nn.Linear(*reversed(weights["fc.weight"].shape))
+    classes, features = weights["fc.weight"].shape
+    head = nn.Linear(features, classes)
     head.load_state_dict({"weight": weights["fc.weight"], "bias": weights["fc.bias"]})
     network = nn.Sequential(
         Standardise(), _convolution(weights, "conv1", "bn1", 2), nn.ReLU(), nn.MaxPool2d(3, 2, 1),

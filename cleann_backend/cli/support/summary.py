@@ -30,12 +30,20 @@ def _victim(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
 def _calibration(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
     summary, classes = blueprint.summary, blueprint.victim.spec.classes
     low, high = map(percent, summary.fpr_interval)
-    yield "Fit on", f"{summary.images:,} images, in {summary.classes_seen:,} of {classes:,} classes"
+    images = f"{summary.images:,} distinct images"
+    yield "Fit on", f"{images}, in {summary.classes_seen:,} of {classes:,} classes"
+    if summary.copies:
+        yield "", f"{summary.copies:,} more were copies or further frames of those"
     yield (
         "Thresholds",
         ", ".join(f"{name} {limit:.3g}" for name, limit in summary.thresholds.items()),
     )
+    if summary.classes_seen == 1:
+        yield "False alarms", "unknown: the fit shows one class, and any other may be flagged"
+        return
     yield "False alarms", f"{percent(summary.expected_fpr)} expected (90% interval {low} to {high})"
+    if 2 * summary.classes_seen < classes:
+        yield "", "more, if traffic has classes that the fit images lack"
     yield "", f"a rate of {percent(summary.smaller_fpr)} needs {summary.images_needed:,} fit images"
     if summary.chebyshev_bound is not None:
         yield "", f"Chebyshev's bound is {percent(summary.chebyshev_bound)}"

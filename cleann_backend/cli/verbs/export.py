@@ -58,6 +58,13 @@ def export(
     mode: Annotated[
         Mode | None, Option(help="Under watch, no answer is changed.", show_default="enforce")
     ] = None,
+    model_version: Annotated[
+        int | None,
+        Option(
+            min=0,
+            help="The version of --like that the shield was fit on, if its weights cannot tell.",
+        ),
+    ] = None,
 ) -> None:
     """Write or replace a shield's models in a Triton repository."""
     from cleann_backend.cli.support.servers import connect, tell_kept
@@ -87,6 +94,7 @@ def export(
         like=like,
         drop_in=drop_in,
         originals=originals,
+        model_version=model_version,
     )
     for loss in done.losses:
         warn(f"not kept: {loss}")

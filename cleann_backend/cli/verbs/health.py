@@ -4,6 +4,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from cleann_backend.cli.support.console import warn
+
 
 def health(
     target: Annotated[str, Argument(metavar="grpc://HOST:PORT/NAME", help="A served shield.")],
@@ -13,7 +15,10 @@ def health(
     from cleann_backend.triton.client import RemoteShield
 
     with RemoteShield(target, timeout=timeout, retries=0) as shield:
-        shield.check_health()
+        warning = shield.check_health()
     facts = shield.facts
     watching = " It only watches: clients get the victim's own answers." * (facts.mode == "watch")
-    print(f"{facts.name} is healthy, at generation {facts.generation}.{watching}")
+    if warning:
+        warn(warning)
+    state = "running, but protects nothing" if warning else "healthy"
+    print(f"{facts.name} is {state}, at generation {facts.generation}.{watching}")

@@ -38,7 +38,7 @@ def scan(
     with open_target(target) as shield:
         class_names: Sequence[str] = shield.painter.victim.class_names
         if classes:
-            class_names = read_class_names(classes, shield.classes, distinct=False)
+            class_names = read_class_names(classes, shield.classes)
         listing, findings = Listing(as_json, class_names, explain), Findings(shield.painter)
         files = ImageFiles.find(images, skipped)
         for indices, batch in files.batches(shield.prepare, skipped):

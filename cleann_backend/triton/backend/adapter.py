@@ -24,13 +24,18 @@ class Adapter:
     """Computes a batch once, and keeps one request's fault or delay from reaching the others.
 
     `wires` goes from Triton's names for tensors to the wires, and `shapes` from an output's name
-    to the shape that it has for one input.
+    to the shape that it has for one input. The outputs in `halved` are declared as float16.
     """
 
     def __init__(
-        self, service: Service, wires: Mapping[str, str], shapes: Mapping[str, list[int]]
+        self,
+        service: Service,
+        wires: Mapping[str, str],
+        shapes: Mapping[str, list[int]],
+        halved: Collection[str] = (),
     ) -> None:
         self._service, self._wires, self._shapes = service, wires, shapes
+        self._halved = halved
 
     def answer(self, requests: list[Any]) -> list[Any]:
         """A response for each request, or None for one that is answered later."""
@@ -69,7 +74,10 @@ class Adapter:
                     admitted[request] = given
             except Exception as error:
                 responses[request] = self._failure(error)
-        if admitted:
+        if self._service.requests_apart:
+            for request, given in admitted.items():
+                responses.update(self._compute({request: given}))
+        elif admitted:
             responses.update(self._compute(admitted))
         return responses
 
@@ -134,11 +142,15 @@ class Adapter:
     def _response(self, asked: Collection[str], wires: Arrays) -> Any:
         return triton.InferenceResponse(
             [
-                triton.Tensor(name, _shaped(wires[self._wires[name]], self._shapes[name]))
+                triton.Tensor(name, self._declared(name, wires[self._wires[name]]))
                 for name in asked
                 if self._wires[name] in wires
             ]
         )
+
+    def _declared(self, name: str, rows: Array) -> Array:
+        rows = rows.astype(np.float16) if name in self._halved else rows
+        return _shaped(rows, self._shapes[name])
 
     def _failure(self, error: Exception) -> Any:
         """The client gets a message and a code, never a traceback."""

@@ -17,7 +17,7 @@ from cleann_backend.stages.second_look import Outcome
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call
 from cleann_backend.triton.backend.tally import Answered, Tally
 from cleann_backend.triton.contract.ports import other_wires
-from cleann_backend.triton.contract.probe import is_probe
+from cleann_backend.triton.contract.probe import MISFIT_SCORE, is_probe
 from cleann_backend.triton.contract.stored import REJECTION
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.evidence.folder import Answer
@@ -61,6 +61,9 @@ class Decider:
             for row, outcome in outcomes.items():
                 own[row] = outcome.suspect
         self._count(wires, decided, own, outcomes, hurried)
+        self.tally.misfit = self.aggregator.misfit if outcomes or self.tally.misfit else False
+        if self.tally.misfit and len(own) == 1 and is_probe(wires[INPUT][0]):
+            results["cleann_score"] = np.full((1, 1), MISFIT_SCORE, np.float32)
         return results
 
     def victims_own(self, wires: Arrays) -> Arrays:

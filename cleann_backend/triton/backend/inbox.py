@@ -9,11 +9,13 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from time import monotonic
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from cleann_backend.triton.backend.door import QueueFullError
+from cleann_backend.triton.contract.stored import LAST_ANSWER
 
 Request = TypeVar("Request")
 
@@ -26,13 +28,15 @@ class Inbox(Generic[Request]):
         self._waiting: deque[tuple[Request, int]] = deque()
         self._lock = threading.Lock()
         self._thread = ThreadPoolExecutor(1, initializer=partial(np.seterr, all="ignore"))
+        self._answered = monotonic()
         self.refused = 0
 
     def add(self, request: Request, rows: int) -> None:
         with self._lock:
             if len(self._waiting) >= self._most:
                 self.refused += 1
-                raise QueueFullError.holding(self._most)
+                idle = LAST_ANSWER.format(f"{monotonic() - self._answered:.3f}")
+                raise QueueFullError(f"{QueueFullError.holding(self._most)} {idle}.")
             self._waiting.append((request, rows))
 
     def empty_into(self, serve: Callable[[list[Request]], object]) -> None:
@@ -45,6 +49,7 @@ class Inbox(Generic[Request]):
     def _empty(self, serve: Callable[[list[Request]], object]) -> None:
         while batch := self._next_batch():
             serve(batch)
+            self._answered = monotonic()
 
     def _next_batch(self) -> list[Request]:
         batch: list[Request] = []

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from cleann_backend import victim
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine, make_engine
 from cleann_backend.shield.storage import load_blueprint
@@ -41,7 +42,8 @@ def load(role: str, args: dict[str, str]) -> tuple[Adapter, ExitStack]:
         model = _Model(role, config, payload, cleanup)
         service = model.start()
         stub.settle()
-        return Adapter(service, model.wires, _output_shapes(config)), cleanup.pop_all()
+        halved = {each["name"] for each in config["output"] if each["data_type"] == "TYPE_FP16"}
+        return Adapter(service, model.wires, _output_shapes(config), halved), cleanup.pop_all()
 
 
 def _output_shapes(config: dict[str, Any]) -> dict[str, list[int]]:
@@ -65,6 +67,7 @@ class _Model:
         self._deployment, self._cleanup = self._manifest.deployment, cleanup
         self._blueprint = blueprint = load_blueprint(payload / stored.SHIELD)
         self._name, self._role = config["name"], role
+        self._generation = payload.name
         self._steps = [step for step in blueprint.steps if role in (step.stage, stored.FUSED)]
         self._remote = RemoteCall(self._manifest, payload.name, blueprint)
         self._stages: dict[str, Stage] = {}
@@ -91,19 +94,40 @@ class _Model:
         inbox = self._inbox()
         if decider or self._engines or inbox:
             tally = decider.tally if decider else None
-            reporter = Reporter(self._manifest, tally, door or inbox, self._engines.values())
+            reporter = Reporter(
+                self._manifest, tally, door or inbox, self._engines.values(), self._generation
+            )
             self._cleanup.callback(reporter.close)
         lane = Lane(deployment.max_queue, deployment.hurry_after_seconds)
         self._cleanup.callback(lane.close)
         if inbox:
             self._cleanup.callback(inbox.close)  # First, since it feeds the lane.
-        return Service(blueprint, upstream, self._call, self._outages(), lane, decider, door, inbox)
+        return Service(
+            blueprint,
+            upstream,
+            self._call,
+            self._outages(),
+            lane,
+            decider,
+            door,
+            inbox,
+            deployment.mode == "watch",
+            self._requests_apart(),
+        )
+
+    def _requests_apart(self) -> bool:
+        """The aggregator runs the back half too, for the victim's other outputs."""
+        if all(step.stage.endswith("analyzer") for step in self._steps):
+            return False
+        known = self._manifest.requests_apart
+        return victim.rows_may_mix(self._blueprint.victim) if known is None else known
 
     def _decider(self) -> Decider:
         blueprint, deployment = self._blueprint, self._deployment
         runtime = self._runtime("aggregator")
         warm_aggregator(blueprint, blueprint.steps[-1], runtime)
-        aggregator, tally = Aggregator(blueprint, self._call, runtime), Tally(blueprint, deployment)
+        aggregator = Aggregator(blueprint, self._call, runtime)
+        tally = Tally(blueprint, deployment, self._generation)
         return Decider(blueprint, deployment, aggregator, self._call, tally, self._others())
 
     def _others(self) -> Callable[[Array, Array], Arrays] | None:

@@ -8,7 +8,7 @@ import triton_python_backend_utils as triton
 from cleann_backend.arrays import Arrays
 from cleann_backend.errors import CleannError
 from cleann_backend.stages import Blueprint
-from cleann_backend.stages.wiring import Step
+from cleann_backend.stages.wiring import INPUT, Step
 from cleann_backend.triton.contract.ports import as_wire
 from cleann_backend.triton.contract.stored import Manifest, stage_model
 
@@ -26,6 +26,7 @@ class RemoteCall:
     def __init__(self, manifest: Manifest, generation: str, blueprint: Blueprint) -> None:
         self._name, self._deployment = manifest.name, manifest.deployment
         self._generation, self._wires = generation, blueprint.wires
+        self._input_type = manifest.input_type
         self._tensors = {step.stage: step.inputs for step in blueprint.steps}
         # BLS's own time-out ends only a wait in a queue. A thread lets us leave a stuck stage too.
         self._threads = ThreadPoolExecutor(2)  # The lane calls, and so may the main thread.
@@ -54,6 +55,8 @@ class RemoteCall:
 
     def _infer(self, step: Step, inputs: Arrays) -> Arrays:
         tensors = {self._tensors[step.stage][port]: rows for port, rows in inputs.items()}
+        if self._input_type and INPUT in tensors:
+            tensors[INPUT] = tensors[INPUT].astype(self._input_type)
         response = triton.InferenceRequest(
             model_name=stage_model(self._name, step.stage, self._generation),
             inputs=[triton.Tensor(name, np.ascontiguousarray(t)) for name, t in tensors.items()],

@@ -10,6 +10,7 @@ from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.aggregator import SCORE
+from cleann_backend.stages.forms import check_input
 from cleann_backend.stages.wiring import INPUT, REASON, VICTIM_OUTPUT, Call, Step, run
 from cleann_backend.triton.backend.decider import Decider
 from cleann_backend.triton.backend.door import Door
@@ -32,6 +33,9 @@ class Service:
     decider: Decider | None
     door: Door | None
     inbox: Inbox[tuple[Any, Arrays]] | None
+    watching: bool = False
+    requests_apart: bool = False
+    """The victim may mix the rows of a batch, so each request is computed alone."""
 
     def admit(self, given: Arrays) -> Arrays:
         """One request's wires, if they are fit to share a batch with others."""
@@ -39,7 +43,8 @@ class Service:
             return self._decode(given[ENCODED_INPUT].ravel().tolist())
         # An image that comes with the victim's answer has been checked on its way there.
         if INPUT in given and VICTIM_OUTPUT not in given:
-            self.blueprint.check_input(given[INPUT])
+            # The old model answered NaN too, and a shield that only watches must not refuse it.
+            check_input(given[INPUT], self.blueprint.victim.spec, finite=not self.watching)
         return given
 
     def at_the_door(self, given: Arrays) -> Arrays | None:

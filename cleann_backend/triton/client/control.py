@@ -14,6 +14,8 @@ NO_SHIELD = ""
 """The generation of a model that `cleann export` did not write."""
 
 _QUIET_SECONDS = 2
+_NO_MODEL = "cleann-no-such-model"
+"""Unloading it changes nothing, and the answer tells whether the server polls."""
 _NOT_EXPLICIT = "is not allowed if polling is enabled"
 """Triton's answer to a load or unload, in poll mode and with no model control alike."""
 
@@ -56,6 +58,22 @@ class Control:
                 )
             time.sleep(0.2)
 
+    def settle(self, models: Sequence[str]) -> None:
+        """Wait until none of `models` is loading, or about to be, so that its files may go.
+
+        An export that was killed leaves such models, and a polling Triton that loses one while it
+        loads never polls again.
+        """
+        deadline = time.monotonic() + self._timeout
+        unsettled = {
+            "LOADING",
+            *[""] * (bool(models) and not self._ask(self._client.unload_model, _NO_MODEL)),
+        }
+        while time.monotonic() < deadline:
+            if not any(each.name in models and each.state in unsettled for each in self._index()):
+                return
+            time.sleep(0.2)
+
     def drain(self, models: Sequence[str]) -> None:
         """Wait until requests that began before a switch have stopped reaching `models`."""
         deadline = time.monotonic() + self._timeout
@@ -67,14 +85,16 @@ class Control:
     def unload(self, model: str) -> None:
         self._ask(self._client.unload_model, model)
 
-    def _ask(self, action: Any, model: str) -> None:
-        """A polling server cannot be asked: it follows the repository by itself."""
+    def _ask(self, action: Any, model: str) -> bool:
+        """False for a polling server, which follows the repository by itself."""
         try:
             with self._address.explained():
                 action(model, **self._options)
         except CleannError as error:
             if _NOT_EXPLICIT not in str(error):
                 raise
+            return False
+        return True
 
     def _waiting(self, models: Sequence[str], generation: str | None) -> dict[str, str]:
         """From each model that is not yet serving to why its load failed, if it did."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 from tritonclient.grpc import InferInput, InferResult
-from tritonclient.grpc.model_config_pb2 import ModelConfig
+from tritonclient.grpc.model_config_pb2 import DataType, ModelConfig
 from tritonclient.utils import np_to_triton_dtype
 
 from cleann_backend.arrays import Array, Arrays
@@ -38,6 +38,8 @@ class Entrance:
         """A model that insists on more rows than there are gets the last one again."""
         if (missing := self._inner[0] - len(batch)) > 0:
             batch = np.concatenate([batch, batch[-1:].repeat(missing, axis=0)])
+        if self._input.data_type == DataType.TYPE_FP16 and batch.dtype == np.float32:
+            batch = batch.astype(np.float16)
         if self._input.HasField("reshape"):
             batch = batch.reshape(self._outer_shape(batch))
         tensor = InferInput(self._input.name, list(batch.shape), np_to_triton_dtype(batch.dtype))

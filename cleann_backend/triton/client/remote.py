@@ -1,5 +1,6 @@
 """A shield that Triton serves, with the calls of one in this process."""
 
+import re
 import time
 from contextlib import suppress
 from typing import Self
@@ -16,9 +17,13 @@ from cleann_backend.triton.client.connection import Address, BusyError, has_stat
 from cleann_backend.triton.client.entrance import Entrance
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.contract.facts import Facts
-from cleann_backend.triton.contract.probe import probe
+from cleann_backend.triton.contract.probe import MISFIT_SCORE, probe
 
 _RETRY_SECONDS = 0.1
+_MISFIT = (
+    "most traffic lies outside the range of values that the shield was fitted on, so the victim's "
+    "answers stand unchecked. Fit again with the `preprocess` that clients use."
+)
 
 
 class RemoteShield:
@@ -55,27 +60,39 @@ class RemoteShield:
                 raise
         return self._predict(self._entrance, batch)
 
-    def check_health(self) -> None:
+    def check_health(self) -> str | None:
         """Raise unless an image gets through every stage, or every stage is busy with others.
 
-        Triton's readiness misses a stage that is dead or stuck.
+        Triton's readiness misses a stage that is dead or stuck. Gives a warning, if the shield
+        runs but protects nothing: a restart would not mend that.
         """
-        deadline, before = time.monotonic() + self._timeout, self._successes()
+        start, before = time.monotonic(), self._successes()
         while True:
             try:
-                self.predict(probe(self.facts.victim.input))
-            except BusyError:
-                after = self._successes()
-                if before and all(after.get(stage, 0) > count for stage, count in before.items()):
-                    return
-                if time.monotonic() > deadline:
+                score = self.predict(probe(self.facts.victim.input)).score[0]
+            except BusyError as error:
+                if self._is_working(str(error), before, time.monotonic() - start):
+                    return None
+                if time.monotonic() > start + self._timeout:
                     raise
                 time.sleep(_RETRY_SECONDS)
                 continue
             except CleannError as error:
                 if stored.REJECTION not in str(error):
                     raise
-            return
+                return None
+            return _MISFIT if score == MISFIT_SCORE else None
+
+    def _is_working(self, refusal: str, before: dict[str, int], waited: float) -> bool:
+        """Triton counts a success whenever a model takes a request, even if it never answers.
+
+        So a model that answers from a thread of its own must say itself when it last did.
+        """
+        after = self._successes()
+        if len(after) == 1:
+            said = re.search(stored.LAST_ANSWER.format(r"([\d.]+)"), refusal)
+            return bool(said and float(said[1]) < waited)
+        return bool(before) and all(after.get(stage, 0) > count for stage, count in before.items())
 
     def close(self) -> None:
         self._client.close()

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, RESULTS, Step
 from cleann_backend.victim.spec import VictimSpec
@@ -32,5 +34,10 @@ def public_names(victim: VictimSpec) -> dict[str, str]:
 
 
 def as_wire(tensor: Array, spec: TensorSpec | None) -> Array:
-    """Between stages, Triton carries one value an input as [n, 1], where the victim has [n]."""
+    """Between stages, Triton carries one value an input as [n, 1], where the victim has [n].
+
+    Clients of a TensorRT model may send float16 to a victim whose source takes float32.
+    """
+    if spec and tensor.dtype == np.float16 and spec.dtype == "float32":
+        tensor = tensor.astype(np.float32)
     return tensor.reshape(-1) if spec and not spec.shape else tensor

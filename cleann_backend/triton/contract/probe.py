@@ -6,6 +6,9 @@ import numpy as np
 
 from cleann_backend.arrays import Array, TensorSpec
 
+MISFIT_SCORE = np.inf
+"""The probe's `cleann_score` from a shield whose fit is wrong for its traffic. No other has it."""
+
 
 def probe(spec: TensorSpec) -> Array:
     """A batch of one: stripes that no camera gives.

@@ -56,6 +56,8 @@ REJECTION = "rejected by the shield"
 """Clients look for these words to tell a flagged request from a malformed one."""
 QUEUE_FULL = "Exceeds maximum queue size"
 """Triton's own words for a refusal, which ours repeat."""
+LAST_ANSWER = "The last answer was {} seconds ago"
+"""In a refusal, this tells a busy model from a stuck one."""
 
 
 class Stored(Record):
@@ -90,6 +92,8 @@ class Manifest(Stored):
     """What the model ran on before it was shielded."""
     requests_apart: bool | None = None
     """No two requests may share a batch, since the victim's rows may mix. None before format 3."""
+    input_type: str | None = None
+    """What the image is between stages, if clients send another type than the victim takes."""
 
 
 def stage_model(name: str, stage: str, generation: str) -> str:

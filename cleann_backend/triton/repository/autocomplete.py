@@ -1,62 +1,78 @@
 """Fill in what a config leaves out, as Triton's ONNX Runtime backend does."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from tritonclient.grpc.model_config_pb2 import ModelConfig
 
-from cleann_backend.errors import InputError
-from cleann_backend.triton.contract.tensors import FREE, data_type
+from cleann_backend.arrays import TensorSpec
+from cleann_backend.errors import CleannError, InputError
+from cleann_backend.triton.contract.tensors import FREE, data_type, declare
 from cleann_backend.victim.model_folder import ModelFolder
+from cleann_backend.victim.spec import VictimSpec
 
 if TYPE_CHECKING:
-    from onnx import GraphProto, ValueInfoProto
+    from onnx import ValueInfoProto
 
 _DEFAULT_MAX_BATCH_SIZE = 4
 """Triton's, unless the server was given --backend-config=default-max-batch-size."""
 
 
-def completed(folder: ModelFolder) -> ModelConfig:
+def completed(folder: ModelFolder, victim: VictimSpec) -> ModelConfig:
     config = ModelConfig()
     config.CopyFrom(folder.config)
     if config.input and config.output:
         return config
-    graph = _read_graph(folder)
-    weights = {tensor.name for tensor in graph.initializer}
-    inputs = [value for value in graph.input if value.name not in weights]
-    outputs = [value for value in graph.output if value.type.HasField("tensor_type")]
-    if all(_dims(value)[:1] == [FREE] for value in (*inputs, *outputs)):
+    inputs, outputs = _ports(folder, victim)
+    if all(port.shape[:1] == (FREE,) for port in (*inputs, *outputs)):
         config.max_batch_size = config.max_batch_size or _DEFAULT_MAX_BATCH_SIZE
-    for side, values in (config.input, inputs), (config.output, outputs):
-        for value in [] if side else values:
-            side.add(**_declared(value, batched=config.max_batch_size > 0))
+    for side, ports in (config.input, inputs), (config.output, outputs):
+        for port in [] if side else ports:
+            shape = port.shape[config.max_batch_size > 0 :]
+            side.add(**declare(port.model_copy(update={"shape": shape})))
     return config
 
 
-def _read_graph(folder: ModelFolder) -> "GraphProto":
-    from cleann_backend.victim.files import check_size, parse
+def _ports(folder: ModelFolder, victim: VictimSpec) -> tuple[list[TensorSpec], list[TensorSpec]]:
+    """With their batch axes. A TensorRT plan has those of the source that the shield was fit on."""
+    from cleann_backend.victim.files import read_onnx
+    from cleann_backend.victim.graphs import skeleton
+    from cleann_backend.victim.session import output_shapes
 
+    image = victim.input.model_copy(update={"shape": victim.declared_shape})
+    own = [
+        spec.model_copy(update={"shape": (FREE, *spec.shape)})
+        for spec in (image, victim.output, *victim.others)
+    ]
     try:
-        file = folder.model_file()
-        check_size(file.stat().st_size)
-        return parse(file.read_bytes()).graph
-    except InputError as error:
-        raise InputError(
-            f"{folder.path} declares no inputs and outputs, and has no ONNX model to read them "
-            "from: write them in its config.pbtxt, or export with --drop-in."
-        ) from error
+        model = read_onnx(folder.model_file())
+    except InputError:
+        return own[:1], own[1:]
+    graph, weights = model.graph, {tensor.name for tensor in model.graph.initializer}
+    shapes = {spec.name: list(spec.shape) for spec in own}
+    with suppress(CleannError):  # Triton publishes what ONNX Runtime infers, not what is declared.
+        inferred = output_shapes(skeleton(model).SerializeToString())
+        shapes |= {name: shape for name, shape in inferred.items() if shape or name not in shapes}
+    return (
+        [_port(value, _dims(value)) for value in graph.input if value.name not in weights],
+        [
+            _port(value, shapes.get(value.name) or _dims(value))
+            for value in graph.output
+            if value.type.HasField("tensor_type")
+        ],
+    )
 
 
 def _dims(value: "ValueInfoProto") -> list[int]:
     return [max(axis.dim_value, 0) or FREE for axis in value.type.tensor_type.shape.dim]
 
 
-def _declared(value: "ValueInfoProto", batched: bool) -> dict[str, object]:
+def _port(value: "ValueInfoProto", shape: list[int]) -> TensorSpec:
     from onnx.helper import tensor_dtype_to_np_dtype
 
     try:
-        kind = data_type(tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type))
+        dtype = tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type)
+        data_type(dtype)
     except (KeyError, ValueError):
         raise InputError(f"The tensor {value.name!r} has a type that Triton lacks.") from None
-    dims = _dims(value)[batched:]
-    form = {"dims": dims} if dims else {"dims": [1], "reshape": {"shape": []}}
-    return {"name": value.name, "data_type": kind, **form}
+    return TensorSpec(name=value.name, dtype=dtype.name, shape=tuple(shape))

@@ -4,8 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from cleann_backend.stages import Blueprint
+from cleann_backend.triton.contract.ports import other_wires
 from cleann_backend.triton.contract.stored import Hardware
 from cleann_backend.triton.deployment import Deployment
+from cleann_backend.triton.repository.outward import Outward
+from cleann_backend.victim.others import unguarded_outputs
+from cleann_backend.victim.spec import Victim
 
 _ON_CPU = (None, ("CPUExecutionProvider",))
 
@@ -31,13 +35,34 @@ def lost_protection(old: Deployment, new: Deployment) -> Iterator[str]:
 
 
 def lost_triggers(old: Blueprint, new: Blueprint) -> Iterator[str]:
-    still = [trigger.target for trigger in new.triggers]
-    lost = sorted({trigger.target for trigger in old.triggers if trigger.target not in still})
+    still = {lesson.id for lesson in new.known_triggers}
+    lost = sorted({lesson.target for lesson in old.known_triggers if lesson.id not in still})
     if lost:
         yield (
             f"the shield that was served knew triggers for class {', '.join(map(str, lost))}, and "
-            "this one does not: those attacks may work again until they are learned anew"
+            "this one does not: those attacks may work again until they are learned anew. "
+            "`cleann fit --triggers-from` carries triggers over to a new fit of the same victim"
         )
+
+
+def of_serving(deployment: Deployment, requests_apart: bool) -> Iterator[str]:
+    if requests_apart:
+        yield (
+            "Each request is run alone, since the victim cannot be shown to keep the images of a "
+            "batch apart."
+        )
+    if deployment.mode == "watch":
+        yield "It only watches: clients get the victim's own answers."
+
+
+def of_unguarded(victim: Victim, outward: Outward) -> Iterator[str]:
+    unguarded = set(unguarded_outputs(victim))
+    for wire, spec in other_wires(victim.spec).items():
+        if wire in outward.tensors and spec.name in unguarded:
+            yield (
+                f"the output {outward.tensors[wire].name!r} is served unguarded: it is the "
+                "victim's own, even for an input that is flagged"
+            )
 
 
 def of_hardware(old: Hardware, new: Deployment) -> Iterator[str]:

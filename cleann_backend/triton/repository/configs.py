@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 
 from tritonclient.grpc import model_config_pb2 as pb
 
@@ -16,7 +17,6 @@ from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
 from cleann_backend.triton.contract.tensors import FREE, declare, inner_shape
 from cleann_backend.triton.repository.outward import (
     Outward,
-    declared_input,
     of_victim,
     with_an_axis,
 )
@@ -47,7 +47,10 @@ class Configs:
         self.outward = outward or of_victim(victim, self._limit, others=False)
         self._specs = {**blueprint.wires, **_OUR_WIRES, OUTPUT: with_an_axis(victim.output)}
         self._specs |= self.outward.tensors
-        self._specs[INPUT] = declared_input(victim).model_copy(update={"name": self._public(INPUT)})
+        self._specs[INPUT] = self._specs[INPUT].model_copy(update={"shape": victim.declared_shape})
+        if "suppressed" in self._specs:
+            free = {"shape": victim.accepted_input.shape}
+            self._specs["suppressed"] = self._specs["suppressed"].model_copy(update=free)
         self._steps = self._served_steps()
 
     def stages(self) -> dict[str, pb.ModelConfig]:
@@ -190,6 +193,11 @@ class Configs:
             input=[declare(self._specs[ENCODED_INPUT])],
             output=[declare(self._specs[wire]) for wire in outputs],
         )
+        labelled = (each for each in self.outward.config.output if each.label_filename)
+        for tensor, own in product(labelled, config.output):
+            own.label_filename = (
+                tensor.label_filename if tensor.name == own.name else own.label_filename
+            )
         self._finish(config, [_DECODE, self._behind(name, outputs)], outputs)
         return config
 
@@ -199,6 +207,8 @@ class Configs:
         tensors = [tensor.name for tensor in (*config.input, *config.output)]
         for twice in {tensor for tensor in tensors if tensors.count(tensor) > 1}:
             raise InputError(f"The shield needs the name {twice!r}: rename the victim's tensor.")
+        # Or Triton would answer from a folder that is added later, with this version's weights.
+        config.version_policy.specific.versions[:] = [int(self.outward.version)]
         config.parameters[stored.FACTS_KEY].string_value = self._facts().model_dump_json()
         if self._alone:
             stages = [stage for step in steps for stage in self._stages_in(step)]

@@ -37,7 +37,10 @@ class Installed:
             (p.stat().st_mtime for p in (model / stored.CONFIG, model) if p.exists()), 0
         )
         if time.time() - switched > GRACE_SECONDS:
-            return set(self.entrances.values())
+            # An export that was killed may have left stages that a server is loading just now.
+            payloads = generations.payloads(self._mover.repository, self._name)
+            fresh = (p.name for p in payloads if time.time() - p.stat().st_mtime < GRACE_SECONDS)
+            return {*self.entrances.values(), *fresh}
         return self.generations
 
     def clear(self, keep: Collection[str]) -> None:
@@ -46,6 +49,7 @@ class Installed:
         old = [p for p in generations.payloads(repository, self._name) if p.name not in keep]
         stages = [p.parents[1].name for p in old if p.parents[1].name.endswith(p.name)]
         for server in self._servers:
+            server.settle(stages)
             server.drain(stages)
         # A repository in which an ensemble lacks a step would stop Triton from starting.
         for model in sorted(stages, key=self._runs_python):

@@ -1,13 +1,12 @@
 """`--like`: hold a served model's config to the victim, and keep what a client can see of it."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 from tritonclient.grpc.model_config_pb2 import DataType, ModelConfig
 
 from cleann_backend.arrays import TensorSpec
 from cleann_backend.errors import InputError
+from cleann_backend.images.convert import fits
 from cleann_backend.limits import MAX_BATCH
 from cleann_backend.stages.wiring import INPUT, OUTPUT
 from cleann_backend.triton.contract import stored
@@ -16,6 +15,7 @@ from cleann_backend.triton.contract.tensors import FREE, Declared, data_type, in
 from cleann_backend.triton.repository.autocomplete import completed
 from cleann_backend.triton.repository.outward import Outward
 from cleann_backend.victim.model_folder import ModelFolder
+from cleann_backend.victim.served import graph_names
 from cleann_backend.victim.spec import VictimSpec
 
 _KEPT = {"name", "max_batch_size", "input", "output", "parameters", "metric_tags", "version_policy"}
@@ -24,13 +24,11 @@ _REPLACED = {"platform", "backend", "default_model_filename", "ensemble_scheduli
 
 def like(folder: ModelFolder, victim: VictimSpec, max_batch_size: int) -> Outward:
     """`max_batch_size` is what the stages take where the old model sets no limit."""
-    old = completed(folder)
+    old = completed(folder, victim)
     if old.HasField("sequence_batching"):
         raise InputError(f"{folder.path} serves sequences, and a shield judges each image alone.")
     config = ModelConfig(max_batch_size=min(old.max_batch_size, MAX_BATCH))
     config.metric_tags.update(old.metric_tags)
-    if old.HasField("version_policy"):
-        config.version_policy.CopyFrom(old.version_policy)
     for key in old.parameters.keys() - {stored.FACTS_KEY, stored.GENERATION_KEY}:
         config.parameters[key].CopyFrom(old.parameters[key])
     tensors = {INPUT: _keep_input(old, config, victim), **_keep_outputs(old, config, victim)}
@@ -42,7 +40,7 @@ def like(folder: ModelFolder, victim: VictimSpec, max_batch_size: int) -> Outwar
     losses = (
         *_lost_tensors(old, config),
         *_lost_requests(old, config, victim, max_batch_size),
-        *_lost_models(folder, victim),
+        *_lost_models(folder),
         *_lost_settings(old),
     )
     return Outward(config, tensors, str(folder.version), labels, losses)
@@ -55,13 +53,16 @@ def _keep_input(old: ModelConfig, config: ModelConfig, victim: VictimSpec) -> Te
     config.input.append(required[0])
     tensor, wanted = config.input[0], victim.input
     tensor.optional = tensor.allow_ragged_batch = False
+    image = inner_shape(config, tensor)[1:]
+    if victim.free_axes and fits(image, victim.accepted_input):
+        wanted = wanted.model_copy(update={"shape": image})
     shape = _fit(config, tensor, wanted)
     if shape is None:
         raise InputError(_misfit(old, required[0], wanted))
     if shape != wanted.shape:
         rows = [] if config.max_batch_size else inner_shape(config, tensor)[:1]
         tensor.reshape.shape[:] = [*rows, *wanted.shape]
-    return wanted.model_copy(update={"name": tensor.name})
+    return victim.input.model_copy(update={"name": tensor.name, "dtype": _type(tensor, wanted)})
 
 
 def _keep_outputs(
@@ -69,9 +70,10 @@ def _keep_outputs(
 ) -> dict[str, TensorSpec]:
     offered = {OUTPUT: victim.output, **other_wires(victim)}
     wire_of = {spec.name: wire for wire, spec in offered.items()}
+    wire_of = {theirs: wire_of[ours] for theirs, ours in graph_names(old, wire_of).items()}
     strangers = [tensor.name for tensor in old.output if tensor.name not in wire_of]
-    if len(strangers) == 1 and all(tensor.name != victim.output.name for tensor in old.output):
-        wire_of[strangers[0]] = OUTPUT  # Another backend, such as PyTorch's, has its own names.
+    if len(strangers) == 1 and OUTPUT not in wire_of.values():
+        wire_of[strangers[0]] = OUTPUT  # Another backend has its own names.
     kept = {}
     for tensor in old.output:
         if (wire := wire_of.get(tensor.name)) is None:
@@ -80,7 +82,7 @@ def _keep_outputs(
         shape = _fit(config, config.output[-1], offered[wire])
         if shape is None:
             raise InputError(_misfit(old, tensor, offered[wire]))
-        kept[wire] = TensorSpec(name=tensor.name, dtype=offered[wire].dtype, shape=shape)
+        kept[wire] = TensorSpec(name=tensor.name, dtype=_type(tensor, offered[wire]), shape=shape)
     if not kept:
         raise InputError(
             f"The old model has no output called {victim.output.name!r}, as the victim has."
@@ -93,7 +95,7 @@ def _fit(config: ModelConfig, tensor: Declared, spec: TensorSpec) -> tuple[int, 
 
     One with no batch axis at all is given a reshape that adds it.
     """
-    if tensor.data_type != data_type(spec.dtype):
+    if tensor.data_type != data_type(_type(tensor, spec)):
         return None
     whole = inner_shape(config, tensor)
     if whole and (shape := _same(whole[1:], spec.shape)) is not None:
@@ -102,6 +104,12 @@ def _fit(config: ModelConfig, tensor: Declared, spec: TensorSpec) -> tuple[int, 
         tensor.reshape.shape[:] = [1, *(whole if FREE in whole else shape)]
         return shape
     return None
+
+
+def _type(tensor: Declared, spec: TensorSpec) -> str:
+    """A TensorRT plan may have float16 ports where its source has float32."""
+    halved = tensor.data_type == DataType.TYPE_FP16 and spec.dtype == "float32"
+    return "float16" if halved else spec.dtype
 
 
 def _same(declared: Sequence[int], shape: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -131,6 +139,11 @@ def _lost_tensors(old: ModelConfig, config: ModelConfig) -> Iterator[str]:
     for tensor in old.output:
         if tensor.name not in kept:
             yield f"the output {tensor.name!r}, which the shield does not hold"
+    if len(config.output) > 1 and stored.FACTS_KEY not in old.parameters:
+        yield (
+            "the order of the outputs in an answer, which an ensemble does not fix: clients must "
+            "read them by name, or name them in the request"
+        )
 
 
 def _lost_requests(
@@ -141,18 +154,15 @@ def _lost_requests(
         yield f"batches of over {MAX_BATCH:,} images"
     if not old.max_batch_size and rows == FREE:
         yield f"batches of over {max_batch_size:,} images: see defaults.max_batch_size"
-    if FREE in image:
+    if FREE in image and not victim.free_axes:
         yield f"inputs of any size but {list(victim.input.shape)}, at which the shield was fit"
 
 
-def _lost_models(folder: ModelFolder, victim: VictimSpec) -> Iterator[str]:
-    for version in folder.versions[:-1]:
+def _lost_models(folder: ModelFolder) -> Iterator[str]:
+    for version in sorted({*folder.versions} - {folder.version}):
         yield f"version {version}: a shield has one victim, and is served as {folder.version}"
     if any((folder.path / "configs").glob("*.pbtxt")):
         yield "configs/: a server that chooses one by --model-config-name is not shielded"
-    with suppress(InputError, OSError), folder.model_file().open("rb") as file:
-        if victim.source_sha256 not in (None, hashlib.file_digest(file, "sha256").hexdigest()):
-            yield f"the answers of {file.name}, if they differ: the shield was fit on another file"
 
 
 def _lost_settings(old: ModelConfig) -> Iterator[str]:

@@ -83,10 +83,23 @@ def restore(
         # Once the original is back, no entrance that stays needs a generation.
         installed.entrances = installed.entrances if shielded else {}
         needed = installed.still_needed()
+        config = repository / name / stored.CONFIG
+        shields = config.read_bytes() if shielded else None
         if shielded or not (repository / name).exists():
             _put_back(original, mover, name)
-        for server in servers:
-            server.load([name], NO_SHIELD)
+        placeholders = _set_aside_placeholders(original, mover, name)
+        try:
+            for server in servers:
+                server.load([name], NO_SHIELD)
+        except CleannError as error:
+            if shields is None:
+                raise
+            _shield_again(mover, name, shields, placeholders)
+            for server in servers:
+                server.load([name], installed.entrances[name])
+            raise CleannError(
+                f"The original cannot be served, so the shield stays. {error}"
+            ) from error
         for model in Installed(mover, name, servers).entrances:
             installed.remove(model)
         installed.clear(keep=needed)
@@ -108,6 +121,21 @@ def _put_back(original: Path, mover: Mover, name: str) -> None:
         mover.place(config)
     else:
         mover.discard(config)
-    for placeholder in filter(Path.is_file, old.glob(f"*/{stored.PLACEHOLDER}")):
-        if not (original / placeholder.parent.name).exists():
-            mover.discard(placeholder.parent.relative_to(mover.repository))
+
+
+def _set_aside_placeholders(original: Path, mover: Mover, name: str) -> list[Path]:
+    """Removes the version folders that only the shield had."""
+    found = filter(Path.is_file, (mover.repository / name).glob(f"*/{stored.PLACEHOLDER}"))
+    ours = [each for each in found if not (original / each.parent.name).exists()]
+    for placeholder in ours:
+        mover.discard(placeholder.parent.relative_to(mover.repository))
+    return ours
+
+
+def _shield_again(mover: Mover, name: str, config: bytes, placeholders: Sequence[Path]) -> None:
+    for placeholder in placeholders:
+        placeholder.parent.mkdir(exist_ok=True)
+        placeholder.touch()
+    (mover.scratch / name).mkdir(exist_ok=True)
+    (mover.scratch / name / stored.CONFIG).write_bytes(config)
+    mover.place(Path(name, stored.CONFIG))

@@ -1,7 +1,8 @@
 """Work out all that an export will do, and refuse it, before anything is written."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,17 @@ from cleann_backend.errors import CleannError, InputError
 from cleann_backend.limits import MAX_BATCH
 from cleann_backend.shield import load_blueprint
 from cleann_backend.stages import Blueprint
+from cleann_backend.stages.wiring import INPUT
 from cleann_backend.triton.contract import stored
+from cleann_backend.triton.contract.facts import Facts
 from cleann_backend.triton.contract.tensors import inner_shape
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import changes, likeness, settings
 from cleann_backend.triton.repository.originals import original_of
 from cleann_backend.triton.repository.outward import Outward, of_victim
-from cleann_backend.triton.repository.served import Served, read_facts, read_served
+from cleann_backend.triton.repository.served import Served, read_facts, read_served, served_version
+from cleann_backend.triton.repository.versions import version_for
+from cleann_backend.victim import rows_may_mix
 from cleann_backend.victim.model_folder import read_model_folder
 
 
@@ -46,36 +51,77 @@ def make_plan(
     facts = read_facts(target, name)
     served = _served(target, given) if facts else None
     if not isinstance(deployment := given or {}, Deployment):
-        deployment = settings.kept(served and served.deployment, deployment)
+        deployment = settings.kept(served.deployment if served else None, deployment)
     _check(deployment, target.parent)
     if facts and facts.drop_in and not drop_in:
         like = like or target
     replacing = like is not None and not facts and like.resolve() == target.resolve()
     check_free(target.parent, name, [] if replacing else [name])
     limit = min(deployment.settings(step.stage).max_batch_size for step in blueprint.steps)
-    hardware, said, warnings = served and served.manifest.old_hardware, [], []
+    hardware = served.manifest.old_hardware if served else None
+    warnings: list[str] = []
     outward = of_victim(victim, limit, others=True) if drop_in else None
     if like:
         folder = read_model_folder(like)
         outward = likeness.like(folder, victim, limit)
-        if stored.FACTS_KEY not in folder.config.parameters:
+        if not folder.shielded:
             hardware = settings.hardware_of(folder.config)
             warnings += changes.of_hardware(hardware, settings.with_instances(deployment, hardware))
     deployment = settings.with_instances(deployment, hardware)
     if outward:
+        if not same_victim:
+            home = target if replacing or (facts and facts.drop_in and drop_in) else like
+            version = _version(blueprint, home, target, facts, version, warnings)
+        outward = replace(outward, version=str(version or outward.version))
         rows = inner_shape(outward.config, outward.config.input[0])[0]
         deployment = deployment.taking(min(outward.config.max_batch_size or rows, MAX_BATCH))
+        warnings += changes.of_unguarded(blueprint.victim, outward)
+    apart = rows_may_mix(blueprint.victim)
+    said = list(changes.of_serving(deployment, apart))
+    if replacing and outward:
+        said.append(
+            f"Triton is held to version {outward.version}. To release another, add its folder, "
+            "fit a shield on it, and export that."
+        )
     if served:
-        said += changes.of_settings(served.deployment, deployment)
+        said[:0] = changes.of_settings(served.deployment, deployment)
         warnings += changes.lost_protection(served.deployment, deployment)
-        warnings += changes.lost_triggers(load_blueprint(served.shield), blueprint)
-    if deployment.mode == "watch":
-        said.append("It only watches: clients get the victim's own answers.")
+        with suppress(InputError):  # An export mends a damaged shield.
+            warnings += changes.lost_triggers(load_blueprint(served.shield), blueprint)
+    sent = outward.tensors[INPUT].dtype if outward else victim.input.dtype
     manifest = stored.Manifest(
-        format=stored.FORMAT, name=name, deployment=deployment, old_hardware=hardware
+        format=stored.FORMAT,
+        name=name,
+        deployment=deployment,
+        old_hardware=hardware,
+        requests_apart=apart,
+        input_type=None if sent == victim.input.dtype else sent,
     )
     original = _original(target, originals) if replacing else None
     return Plan(target, blueprint, manifest, outward, original, tuple(said), tuple(warnings))
+
+
+def _version(
+    blueprint: Blueprint,
+    home: Path | None,
+    target: Path,
+    facts: Facts | None,
+    chosen: int | None,
+    warnings: list[str],
+) -> int | None:
+    """The shield stands for `home`, whose weights must match if it takes its place."""
+    if home is None:
+        return chosen
+    folder, in_place = read_model_folder(home), home.resolve() == target.resolve()
+    current = served_version(home) if folder.shielded else folder.version
+    try:
+        version, warning = version_for(blueprint.victim, folder, facts, current, chosen)
+    except InputError:
+        if in_place:
+            raise
+        version, warning = current, f"the shield was fit on other weights than {home} holds"
+    warnings += [warning] if warning else []
+    return version
 
 
 def check_free(repository: Path, name: str, models: Sequence[str]) -> None:

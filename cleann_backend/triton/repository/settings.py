@@ -1,7 +1,7 @@
 """The settings that an export runs with: those given, over those that it must not forget."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from tritonclient.grpc.model_config_pb2 import ModelConfig, ModelInstanceGroup
 
@@ -33,7 +33,7 @@ def hardware_of(config: ModelConfig) -> Hardware:
         or "tensorrt" in config.platform + config.backend
     )
     count = sum(max(group.count, 1) * max(len(group.gpus), 1) for group in groups)
-    device = "CPU" if kinds == {ModelInstanceGroup.KIND_CPU} else None
+    device: Literal["CPU"] | None = "CPU" if kinds == {ModelInstanceGroup.KIND_CPU} else None
     return Hardware(instances=max(count, 1), device="GPU" if on_gpu else device)
 
 

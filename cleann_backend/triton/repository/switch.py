@@ -10,7 +10,7 @@ from cleann_backend.errors import CleannError
 from cleann_backend.triton.client import Control
 from cleann_backend.triton.client.control import NO_SHIELD
 from cleann_backend.triton.contract import stored
-from cleann_backend.triton.repository.build import Build, write_config
+from cleann_backend.triton.repository.build import Build
 from cleann_backend.triton.repository.disk import Mover
 from cleann_backend.triton.repository.installed import Installed
 from cleann_backend.victim.model_folder import read_model_folder
@@ -72,9 +72,6 @@ class Switch:
         new, old = self._built.folder / model, self._repository / model
         folder = read_model_folder(new)
         version = str(folder.version)
-        if {path.name for path in old.iterdir() if path.name.isdecimal()} - {version}:
-            folder.config.version_policy.specific.versions[:] = [folder.version]
-            write_config(new, folder.config)
         paths = sorted(folder.label_files().values())
         if folder.config.backend:
             paths += sorted((new / version).iterdir())
