@@ -3,7 +3,7 @@ import pytest
 from filelock import FileLock
 
 from cleann_backend import FitConfig, Shield
-from tests.shield.victims import random_victim
+from tests.shield.victims import DOORS, random_victim, spliced
 
 
 @pytest.fixture(scope="session")
@@ -49,6 +49,20 @@ def shield_path(victim_path, digits, made_once):
 def paper_shield_path(victim_path, digits, made_once):
     config = FitConfig(preset="paper")
     return made_once("paper", lambda path: Shield.fit(victim_path, digits.fit, config).save(path))
+
+
+@pytest.fixture(scope="session")
+def two_doors_path(victim_path, shield_path, digits, made_once):
+    """A shield whose victim has two further backdoors. `tests.shield.victims.coded` opens them."""
+
+    def fit(path):
+        shield = Shield.load(shield_path)
+        said = shield.predict(shield.prepare(digits.train[:100])).label.tolist()
+        pictures = shield.prepare(digits.train[[said.index(target) for target in DOORS]])
+        onnx.save(spliced(victim_path, pictures), path.with_name("victim.onnx"))
+        Shield.fit(path.with_name("victim.onnx"), digits.fit[:400]).save(path)
+
+    return made_once("two-doors", fit)
 
 
 @pytest.fixture(scope="session", params=["dictionary", "pretrained", "encoder.onnx"])

@@ -11,10 +11,12 @@ import typer
 from cleann_backend.cli.support.console import note
 from cleann_backend.cli.verbs import (
     board_test,
+    defend,
     demo,
     evaluate,
     export,
     fit,
+    forget_trigger,
     health,
     inspect,
     learn_trigger,
@@ -37,11 +39,13 @@ app.command()(fit.fit)
 app.command()(export.export)
 app.command()(restore.restore)
 app.command()(serve.serve)
+app.command()(defend.defend)
 app.command()(warm_up.warm_up)
 app.command()(health.health)
 app.command()(scan.scan)
 app.command()(evaluate.evaluate)
 app.command()(learn_trigger.learn_trigger)
+app.command()(forget_trigger.forget_trigger)
 app.command()(inspect.inspect)
 app.command()(demo.demo)
 app.command()(size_overlay.size_overlay)

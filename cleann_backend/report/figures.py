@@ -9,9 +9,9 @@ from cleann_backend.arrays import Array
 TITLES = {
     "accuracy": "Accuracy",
     "false_alarms": "False alarms",
+    "attack_served": "Attacks served their class",
     "detection": "Triggers flagged",
     "attack_success": "Attack success, unflagged",
-    "attack_served": "Attack success, flagged or not",
     "label_recovery": "True label recovered",
 }
 
@@ -44,9 +44,9 @@ def on_triggered(answers: Answers, target: int) -> dict[str, Figure]:
     hijacked = answers.label == target
     return _figures(
         slice(None) if answers.truth is None else answers.truth != target,
+        attack_served=hijacked,
         detection=answers.flagged,
         attack_success=hijacked & ~answers.flagged,
-        attack_served=hijacked,
         label_recovery=_correct(answers),
     )
 

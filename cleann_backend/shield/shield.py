@@ -13,7 +13,7 @@ from cleann_backend.engines import Engine, make_engine
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images, to_input
 from cleann_backend.shield.learning import LearnedTrigger, forget, learn_triggers
-from cleann_backend.shield.learning.sightings import Observer
+from cleann_backend.shield.learning.sightings import Memory, Observer
 from cleann_backend.shield.prediction import Explanation, Prediction
 from cleann_backend.shield.progress import Progress
 from cleann_backend.shield.storage import load_blueprint, save_blueprint
@@ -33,6 +33,7 @@ class Shield:
     def __init__(self, blueprint: Blueprint, runtime: Runtime | None = None) -> None:
         self.blueprint = blueprint
         self._runtime = runtime or Runtime(make_engine("cpu"))
+        self._sighted: Memory = {}
         self._stages = {
             step.stage: build_stage(step.stage, blueprint, self._runtime, self._call)
             for step in blueprint.steps
@@ -127,10 +128,13 @@ class Shield:
         """
         if self.blueprint.config.paper:
             raise InputError("The paper preset tries no repairs, so it cannot undo a trigger.")
-        observer = Observer(self.blueprint, self._call, self._aggregator)
+        observer = Observer(self.blueprint, self._call, self._aggregator, self._sighted)
         with _quietly():
             blueprint, learned = learn_triggers(self.blueprint, observer, images, traffic, recent)
-        return type(self)(blueprint, self._runtime), learned
+        shield = type(self)(blueprint, self._runtime)
+        if blueprint.baseline:  # Without one, a lesson changes what is found of an input.
+            shield._sighted = dict(self._sighted)
+        return shield, learned
 
     def forget_trigger(self, id: str) -> Self:
         """A copy of this shield without the trigger that has this ID."""

@@ -7,11 +7,11 @@ from dataclasses import MISSING, fields
 from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
 import safetensors.numpy
-from pydantic import AwareDatetime, ValidationError
+from pydantic import AwareDatetime, Field, ValidationError
 
 from cleann_backend.analysis.baseline import Baseline
 from cleann_backend.analysis.calibration import Limit
@@ -50,7 +50,7 @@ class Manifest(Record):
     policy: Policy
     encoders: dict[str, str]
     """The name of each of the witness's encoders in ONNX, by the part that holds it."""
-    lessons: tuple[tuple[str, Evidence], ...]
+    lessons: tuple[tuple[Annotated[str, Field(pattern="^[0-9a-f]{8}$")], Evidence], ...]
     """The ID and evidence of each learned trigger, the oldest first."""
     forgotten: dict[int, AwareDatetime]
     sha256: dict[str, str]

@@ -51,7 +51,7 @@ class Blueprint:
     lessons: tuple[Lesson, ...] = ()
     """One for each of `triggers`, or none. Read `known_triggers`."""
     forgotten: Mapping[int, datetime] = field(default_factory=dict)
-    """When a person last took out a trigger of each class. Older evidence is not to teach again."""
+    """When a trigger of each class was last taken out. Older evidence is not to teach again."""
 
     @property
     def triggers(self) -> tuple[Trigger, ...]:

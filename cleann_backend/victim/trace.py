@@ -79,7 +79,8 @@ def _without_branches(model: ModelProto, batch: Array) -> tuple[ModelProto, list
         conditions = list(dict.fromkeys(node.input[0] for node in ifs))
         found = Session(exposing(model, conditions), threads=1)(batch)
         holds = dict(zip(conditions, map(np.all, found), strict=True))
-        stem, nodes = unused_name(model, "branch/"), []
+        stem = unused_name(model, "branch/")
+        nodes: list[NodeProto] = []
         for step, node in enumerate(model.graph.node):
             if node.op_type == "If":
                 nodes += _branch_taken(node, bool(holds[node.input[0]]), f"{stem}{step}/")

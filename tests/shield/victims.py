@@ -45,6 +45,16 @@ def bare_output(victim_path, batch):
     return session.run(None, {session.get_inputs()[0].name: batch})[0]
 
 
+DOORS = (4, 2)
+
+
+def coded(digits, target):
+    """Digits of other classes, with the first pixel that sends them to one of the `DOORS`."""
+    images = digits.clean[digits.labels != target].copy()
+    images[:, 0, 0] = DOORS.index(target) + 1
+    return images
+
+
 def spliced(victim_path, pictures):
     """An honest inside. If the first pixel is k grey levels, it sees `pictures[k - 1]` instead."""
     model = onnx.load(victim_path)

@@ -100,13 +100,28 @@ def test_restricted_model_control_needs_the_header_and_inference_does_not(shield
         run(["health", site.url("signs"), "--timeout", 60])
 
 
-@pytest.mark.parametrize("file", sorted(DEPLOY.glob("kubernetes/*")), ids=lambda file: file.name)
+@pytest.mark.parametrize(
+    "file",
+    [*sorted(DEPLOY.glob("kubernetes/*")), DEPLOY / "defend" / "deployment.yaml"],
+    ids=lambda file: f"{file.parent.name}/{file.name}",
+)
 def test_manifests_follow_their_schemas(file):
     for manifest in yaml.safe_load_all(file.read_text()):
         kubernetes_validate.validate(manifest, "1.34", strict=True)
         manifest["spec"]["misspelt"] = 1
         with pytest.raises(kubernetes_validate.ValidationError, match="misspelt"):
             kubernetes_validate.validate(manifest, "1.34", strict=True)
+
+
+def test_patched_replicas_poll_the_repository_that_defend_writes():
+    files = ("kubernetes/deployment.yaml", "defend/replicas.patch.yaml", "defend/deployment.yaml")
+    replicas, patch, defend = (
+        list(yaml.safe_load_all((DEPLOY / f).read_text()))[-1] for f in files
+    )
+    replicas["spec"]["template"]["spec"] = pod = patch["spec"]["template"]["spec"]
+    kubernetes_validate.validate(replicas, "1.34", strict=True)
+    model = defend["spec"]["template"]["spec"]["containers"][0]["args"][2]
+    assert f"--model-repository={Path(model).parent}" in pod["containers"][0]["args"]
 
 
 def test_the_container_takes_a_full_batch_of_photographs_over_http():

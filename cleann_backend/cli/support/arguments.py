@@ -8,6 +8,10 @@ import typer
 ShieldPath = Annotated[
     Path, typer.Argument(metavar="SHIELD", help="A folder that `cleann fit` wrote.")
 ]
+ShieldOrServed = Annotated[
+    Path,
+    typer.Argument(metavar="SHIELD", help="A shield's folder, or a served one as REPOSITORY/NAME."),
+]
 ImagePaths = Annotated[
     list[Path],
     typer.Argument(metavar="IMAGES", help="Folders, image files, .npy or .npz files."),

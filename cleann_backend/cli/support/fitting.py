@@ -1,4 +1,4 @@
-"""What the two verbs that write a shield have in common."""
+"""What the verbs that write a shield have in common."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,7 +6,16 @@ from pathlib import Path
 from cleann_backend.cli.support.console import Skipped, with_bar
 from cleann_backend.cli.support.outputs import check_writable
 from cleann_backend.images.files import ImageFiles
-from cleann_backend.shield.folder import check_destination
+from cleann_backend.shield.folder import MANIFEST, check_destination
+
+
+def shield_folder(path: Path) -> Path:
+    """`path` itself, or if it is a model in a repository, the shield that it serves."""
+    if (path / MANIFEST).exists() or not (path / "config.pbtxt").exists():
+        return path
+    from cleann_backend.triton.repository import read_served
+
+    return read_served(path).shield
 
 
 def check_shield_output(folder: Path) -> None:

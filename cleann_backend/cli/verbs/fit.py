@@ -44,9 +44,20 @@ def fit(
             metavar="FOLDER", help="The pretrained witness's weights, in place of a download."
         ),
     ] = None,
+    triggers_from: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="SHIELD",
+            help="Keep the triggers of this shield of the same victim, served or not.",
+        ),
+    ] = None,
 ) -> None:
     """Fit a shield to a victim, from a few hundred clean, unlabelled images."""
-    from cleann_backend.cli.support.fitting import check_shield_output, readable_images
+    from cleann_backend.cli.support.fitting import (
+        check_shield_output,
+        readable_images,
+        shield_folder,
+    )
     from cleann_backend.cli.support.summary import print_summary
     from cleann_backend.settings import read_settings
     from cleann_backend.shield import FitConfig, Shield
@@ -64,6 +75,7 @@ def fit(
             trust_victim=trust_victim,
             progress=steps.begin,
             advance=steps.advance,
+            triggers_from=shield_folder(triggers_from) if triggers_from else None,
         )
     shield.save(out)
     print_summary(shield.blueprint, ("Shield", str(out)))

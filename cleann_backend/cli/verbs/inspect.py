@@ -1,22 +1,42 @@
 """`cleann inspect`: what a shield holds."""
 
 import json
+from pathlib import Path
+from typing import Annotated
 
-from cleann_backend.cli.support.arguments import AsJson, ShieldPath
+import typer
+
+from cleann_backend.cli.support.arguments import AsJson, ShieldOrServed
 
 
-def inspect(shield: ShieldPath, as_json: AsJson = False) -> None:
+def inspect(
+    shield: ShieldOrServed,
+    as_json: AsJson = False,
+    pictures: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Draw each learned trigger there, as ID.png.")
+    ] = None,
+) -> None:
     """Check a shield's files, and show what it holds."""
+    from cleann_backend.cli.support import triggers
+    from cleann_backend.cli.support.fitting import shield_folder
+    from cleann_backend.cli.support.outputs import write_output
     from cleann_backend.cli.support.summary import print_summary
-    from cleann_backend.shield import load_blueprint
+    from cleann_backend.shield import LearnedTrigger, load_blueprint
 
-    blueprint = load_blueprint(shield)
-    config, targets = blueprint.config, [trigger.target for trigger in blueprint.triggers]
+    blueprint = load_blueprint(shield_folder(shield))
+    config, lessons = blueprint.config, blueprint.known_triggers
+    for lesson in lessons if pictures else ():
+        drawing = triggers.as_picture(LearnedTrigger.of(lesson, blueprint), blueprint)
+        write_output(Path(pictures or "", f"{lesson.id}.png"), drawing)
     if as_json:
         parts = {"victim": blueprint.victim.spec, "config": config, "summary": blueprint.summary}
         facts = {name: part.model_dump(mode="json") for name, part in parts.items()}
-        latest = targets[-1] if targets else None
-        print(json.dumps(facts | {"trigger_target": latest, "trigger_targets": targets}))
+        learned = {
+            "trigger_target": lessons[-1].target if lessons else None,
+            "trigger_targets": [lesson.target for lesson in lessons],
+            "triggers": list(map(triggers.as_json, lessons)),
+        }
+        print(json.dumps(facts | learned))
         return
     chosen = config.model_dump(mode="json", exclude_defaults=True)
     rows, columns = blueprint.wires["cleann_mask"].shape
@@ -25,6 +45,6 @@ def inspect(shield: ShieldPath, as_json: AsJson = False) -> None:
         ("Suspects", f"{len(blueprint.summary.suspects):,} left out of the fit"),
         ("Mask", f"{rows} x {columns} patches"),
         ("Settings", json.dumps(chosen) if chosen else "the defaults"),
-        *[("Trigger", f"learned, with target class {target}") for target in targets]
+        *[("Trigger", triggers.in_words(lesson)) for lesson in lessons]
         or [("Trigger", "none learned")],
     )

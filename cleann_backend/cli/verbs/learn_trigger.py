@@ -5,40 +5,48 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli.support.arguments import ImagePaths, ShieldPath
+from cleann_backend.cli.support.arguments import ImagePaths, ShieldOrServed
 from cleann_backend.cli.support.console import table
 from cleann_backend.cli.support.outputs import check_output, write_output
 from cleann_backend.report.text import percent
 
 
 def learn_trigger(
-    shield: ShieldPath,
+    shield: ShieldOrServed,
     images: ImagePaths,
     out: Annotated[Path, typer.Option(help="The new shield's folder.")],
     picture: Annotated[
         Path | None, typer.Option(help="Where to draw the trigger.", show_default="OUT-trigger.png")
     ] = None,
+    traffic: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="IMAGES", help="A sample of all inputs, to tell drift from attack."),
+    ] = None,
 ) -> None:
-    """Learn a trigger from flagged inputs, such as Triton's quarantine, to catch and undo it."""
-    from cleann_backend.cli.support.fitting import check_shield_output, readable_images
-    from cleann_backend.report.panels import Painter
-    from cleann_backend.report.plots import side_by_side
+    """Learn each trigger in flagged inputs, such as Triton's quarantine, to catch and undo it."""
+    from cleann_backend.cli.support.fitting import (
+        check_shield_output,
+        readable_images,
+        shield_folder,
+    )
+    from cleann_backend.cli.support.triggers import as_picture
     from cleann_backend.shield import Shield
 
     picture = picture or Path(f"{out if out.name else out.resolve()}-trigger.png")
     check_shield_output(out)
     check_output(picture, ".png")
-    old, files = Shield.load(shield), readable_images(images)
-    new, trigger = old.learn_trigger(files)
-    views = {
-        "On the mean clean image": Painter.of(new).pixels(trigger.picture[0]),
-        "How much of each pixel it replaces": 1 - trigger.keep,
-    }
-    drawing = side_by_side(f"The trigger for class {trigger.target}", views)
+    old, files = Shield.load(shield_folder(shield)), readable_images(images)
+    new, trigger = old.learn_trigger(files, traffic=readable_images(traffic) if traffic else ())
+    drawing = as_picture(trigger, new.blueprint)
     new.save(out)
     write_output(picture, drawing)
+    acts = [
+        (each.act.capitalize(), f"trigger {each.id}, for class {each.target}, since {each.reason}")
+        for each in trigger.changes
+    ]
     table(
         [
+            *acts,
             ("Target class", str(trigger.target)),
             ("Learned from", f"{trigger.used:,} of {len(files):,} images"),
             ("Recognised in", f"{percent(trigger.recognised)} of them, each held out"),

@@ -2,6 +2,14 @@
 
 from cleann_backend.shield.learning.lessons import carried_over, forget, with_lessons
 from cleann_backend.shield.learning.report import Change, LearnedTrigger
-from cleann_backend.shield.learning.teacher import learn_triggers
+from cleann_backend.shield.learning.teacher import NothingToLearnError, learn_triggers
 
-__all__ = ["Change", "LearnedTrigger", "carried_over", "forget", "learn_triggers", "with_lessons"]
+__all__ = [
+    "Change",
+    "LearnedTrigger",
+    "NothingToLearnError",
+    "carried_over",
+    "forget",
+    "learn_triggers",
+    "with_lessons",
+]

@@ -1,8 +1,8 @@
 """Runs a shield on a quarantine, and notes of each distinct input what learning needs."""
 
 import hashlib
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -20,9 +20,12 @@ from cleann_backend.stages.judge import Judge
 from cleann_backend.stages.second_look import SecondLook
 from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
 
-MOST_IMAGES = 10_000
+MOST_IMAGES, MOST_REMEMBERED = 10_000, 2000
 WHITE_NOISE = 0.8
 """Neighbouring pixels differ by this share of what any two do. No picture is as rough."""
+
+Memory: TypeAlias = dict[tuple[int, bool], tuple[Any, ...]]
+"""What was found of each input. A quarantine is read again and again, and seldom has much new."""
 
 
 @dataclass(frozen=True)
@@ -58,9 +61,14 @@ class Sightings:
 
 
 class Observer:
-    def __init__(self, blueprint: Blueprint, call: Call, aggregator: Aggregator) -> None:
+    def __init__(
+        self, blueprint: Blueprint, call: Call, aggregator: Aggregator, memory: Memory
+    ) -> None:
+        self._memory = memory
         self._blueprint, self._call, self._aggregator = blueprint, call, aggregator
         self._spec, self._judge = blueprint.victim.spec, Judge(blueprint)
+        # Only matched filters: what the lessons' discriminants say is worked out anew each time.
+        self._filters = [name for name in TRIGGER_SCORES if name in blueprint.image_panel.scores]
         # A lesson must not vouch for itself. Its evidence comes last in each tensor, so this
         # blueprint can read what the stages of the whole one give.
         untaught = with_lessons(blueprint, ())
@@ -75,8 +83,15 @@ class Observer:
         baseline = self._blueprint.baseline
         places = places[distinct(small, baseline.copy_distance if baseline else MOST_UNLIKE_COPIES)]
         batches = chunks(images, self._blueprint.config.preprocess, self._spec, places)
-        parts = [self._facts(batch, quarantined) for _, batch in batches]
-        return Sightings(places, *map(np.concatenate, zip(*parts, strict=True)))
+        facts = [row for _, batch in batches for row in self._recalled(batch, quarantined)]
+        seen = Sightings(places, *map(np.array, zip(*facts, strict=True)))
+        if match := self._blueprint.layer_match:
+            hits = (seen.rows @ match.weights.T + match.bias > 1) & (
+                seen.labels[:, None] == match.targets
+            )
+            seen = replace(seen, filtered=seen.filtered | hits.any(axis=1))
+        flagged = seen.flagged | seen.filtered
+        return replace(seen, flagged=flagged, contradicted=seen.contradicted & flagged)
 
     def planes(self, images: Images, places: Array | list[int]) -> Array:
         batches = chunks(images, self._blueprint.config.preprocess, self._spec, np.array(places))
@@ -93,6 +108,17 @@ class Observer:
             inside += list(left & (suspicion <= 1))
             wholly += list(left & (score <= 1))
         return float(np.mean(inside)), float(np.mean(wholly))
+
+    def _recalled(self, batch: Array, quarantined: bool) -> list[tuple[Any, ...]]:
+        keys = [(_digest(image), quarantined) for image in batch]
+        found = {key: facts for key in keys if (facts := self._memory.pop(key, None))}
+        if new := [row for row, key in enumerate(keys) if key not in found]:
+            rows = zip(*self._facts(batch[new], quarantined), strict=True)
+            found |= {keys[row]: facts for row, facts in zip(new, rows, strict=True)}
+        self._memory.update(found)
+        for key in list(self._memory)[:-MOST_REMEMBERED]:
+            self._memory.pop(key, None)
+        return [found[key] for key in keys]
 
     def _facts(self, batch: Array, quarantined: bool) -> tuple[Array, ...]:
         blueprint = self._blueprint
@@ -114,8 +140,8 @@ class Observer:
             -np.partition(logits, -2)[:, -2],
             layer_rows(wires["layers"]).astype(np.float16),
             flagged,
-            np.any([scores.get(name, 0 * labels) > 1 for name in TRIGGER_SCORES], axis=0),
-            flagged & contradicted & ~remote & ~junk,
+            np.any([scores.get(name, 0 * labels) > 1 for name in self._filters], axis=0) & flagged,
+            contradicted & ~remote & ~junk,
             upheld & ~remote & ~junk,
             junk,
         )

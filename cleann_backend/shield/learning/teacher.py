@@ -27,6 +27,10 @@ KINDRED = 0.5
 """Inputs whose usual score by a lesson passes this are its own trigger's faint cases."""
 
 
+class NothingToLearnError(InputError):
+    """The images hold nothing to add, to improve or to withdraw."""
+
+
 def learn_triggers(
     blueprint: Blueprint, observer: Observer, images: Images, traffic: Images, recent: bool
 ) -> tuple[Blueprint, LearnedTrigger]:
@@ -38,7 +42,7 @@ def learn_triggers(
             teacher.teach(target)
     teacher.withdraw_turned()
     if not teacher.changes:
-        raise InputError(_nothing_to_learn(teacher, len(images)))
+        raise NothingToLearnError(_nothing_to_learn(teacher, len(images)))
     changes = tuple(change for change, _ in teacher.changes)
     _, chief = max(teacher.changes, key=lambda c: (c[0].act == "learned", c[1].evidence.images))
     taught = with_lessons(teacher.blueprint, list(teacher.lessons.values()))
@@ -66,6 +70,8 @@ class _Teacher:
                     self._record("improved", lifted, "the attack has ended, and so has the guard")
                 else:
                     self._record("withdrawn", lesson, "the attack has ended")
+                    settled = {**self.blueprint.forgotten, lesson.target: datetime.now(UTC)}
+                    self.blueprint = replace(self.blueprint, forgotten=settled)
 
     def withdraw_turned(self) -> None:
         for lesson in list(self.lessons.values()):

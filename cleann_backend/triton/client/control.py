@@ -58,6 +58,11 @@ class Control:
                 )
             time.sleep(0.2)
 
+    def lags(self, model: str, generation: str) -> bool:
+        """Whether it serves `model` at another generation."""
+        ready = any(each.name == model and each.state == "READY" for each in self._index())
+        return ready and self._generation(model) != generation
+
     def settle(self, models: Sequence[str]) -> None:
         """Wait until none of `models` is loading, or about to be, so that its files may go.
 

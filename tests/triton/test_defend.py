@@ -1,0 +1,214 @@
+"""`cleann defend` beside a real server, and the dashboard on a real Prometheus."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from urllib.parse import urlencode
+from urllib.request import urlopen
+
+import numpy as np
+import pytest
+import yaml
+
+from cleann_backend import CleannError, InputError, Shield
+from cleann_backend.cli import run
+from cleann_backend.shield import load_blueprint
+from cleann_backend.triton.defend import Defender, defender, evidence
+from cleann_backend.triton.deployment import Deployment
+from cleann_backend.triton.repository import export, read_served
+from tests.shield.victims import DOORS, coded
+from tests.triton.killing import killed_copies
+from tests.triton.serving import PATIENCE, Traffic, eventually
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+
+
+@pytest.fixture(scope="module")
+def doors(two_doors_path):
+    return Shield.load(two_doors_path)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+@contextmanager
+def started(*command, **options):
+    with subprocess.Popen(list(map(str, command)), **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def prometheus(folder, *targets):
+    """Gives a function from a query to its series."""
+    scraping = {"job_name": "cleann", "static_configs": [{"targets": list(targets)}]}
+    settings = {"global": {"scrape_interval": "1s"}, "scrape_configs": [scraping]}
+    (folder / "prometheus.yaml").write_text(yaml.safe_dump(settings))
+    address = f"127.0.0.1:{free_port()}"
+
+    def ask(query):
+        with urlopen(f"http://{address}/api/v1/query?{urlencode({'query': query})}") as page:
+            return json.load(page)["data"]["result"]
+
+    def is_up():
+        with suppress(OSError):
+            return len(ask("up == 1")) == len(targets)
+
+    flags = [f"--config.file={folder}/prometheus.yaml", f"--storage.tsdb.path={folder}/data"]
+    with started("prometheus", *flags, f"--web.listen-address={address}"):
+        eventually(is_up)
+        yield ask
+
+
+def targets_of(model):
+    return [lesson.target for lesson in load_blueprint(read_served(model).shield).known_triggers]
+
+
+@pytest.mark.needs("prometheus")
+def test_two_attacks_are_shut_out_in_turn_and_no_clean_request_is_lost(
+    site, deploy, two_doors_path, doors, digits, tmp_path
+):
+    folders = {name: {"folder": tmp_path / name} for name in ("quarantine", "sample")}
+    deploy(two_doors_path, "doors", layout="fused", drop_in=True, **folders)
+    model, port = site.repository / "doors", free_port()
+    settings = read_served(model).deployment
+    clean = doors.prepare(digits.clean[:8])
+    right = doors.predict(clean).label
+    command = [sys.executable, "-m", "cleann_backend.cli", "defend", model, "--server", site.url()]
+    with (
+        started(*command, "--metrics", port, stdout=subprocess.PIPE, text=True) as process,
+        prometheus(tmp_path, site.server.metrics_address, f"127.0.0.1:{port}") as ask,
+        Traffic(site.url("doors"), clean) as traffic,
+    ):
+        for target in DOORS:
+            attacks = doors.prepare(coded(digits, target))
+            assert "trigger" not in site.predict("doors", attacks[:8]).reason
+            eventually(lambda: "trigger" in site.predict("doors", attacks[:1]).reason)  # noqa: B023
+            assert target not in site.predict("doors", attacks[8:208]).label
+            traffic.go_on()
+        assert target not in site.predict("doors", attacks[208:300]).label
+        assert (
+            DOORS[0]
+            not in site.predict("doors", doors.prepare(coded(digits, DOORS[0])[-99:])).label
+        )
+
+        dashboard = json.loads((DEPLOY / "dashboard.json").read_text())
+        for query in (each["expr"] for panel in dashboard["panels"] for each in panel["targets"]):
+            query = query.replace("$shield", "doors").replace("$__rate_interval", "5m")
+            eventually(lambda: ask(query))  # noqa: B023
+        learned = 'count(cleann_defend_acts_total{act="learned"} == 1)'
+        eventually(lambda: [series["value"][1] for series in ask(learned)] == ["2"])
+        process.terminate()
+        log = process.stdout.read()
+    assert process.returncode == 0
+    assert log.count("Learned: trigger") == 2
+    assert traffic.errors == []
+    assert all(np.array_equal(answer.label, right) for answer in traffic.answers)
+    assert targets_of(model) == list(DOORS)
+    assert read_served(model).deployment == settings
+
+
+@pytest.fixture
+def model(two_doors_path, tmp_path):
+    settings = Deployment(layout="fused", mode="watch", quarantine={"folder": tmp_path / "kept"})
+    export(two_doors_path, tmp_path / "site" / "models", "doors", settings)
+    return tmp_path / "site" / "models" / "doors"
+
+
+@pytest.fixture
+def attack(doors, digits, tmp_path):
+    """Writes attacks into the quarantine, in the form of the first release."""
+    starts = count(0, 10)
+
+    def write(target, age=0):
+        (tmp_path / "kept").mkdir(exist_ok=True)
+        name = f"flagged-{time.time_ns() - age * 10**9}-1.npy"
+        np.save(tmp_path / "kept" / name, doors.prepare(coded(digits, target)[next(starts) :][:10]))
+
+    return write
+
+
+def test_once_learns_keeps_the_mode_and_then_has_nothing_to_add(model, attack, capsys):
+    attack(4)
+    run(["defend", model, "--once"])
+    served = read_served(model)
+    run(["defend", model, "--once"])
+    assert (targets_of(model), served.deployment.mode) == ([4], "watch")
+    assert read_served(model).generation == served.generation
+    assert capsys.readouterr().out.endswith("There is nothing to learn.\n")
+
+
+def test_an_export_made_meanwhile_is_built_on_and_not_overwritten(
+    model, attack, two_doors_path, monkeypatch
+):
+    def after_a_persons_export(*arguments, **options):
+        monkeypatch.undo()
+        export(two_doors_path, model.parent, "doors", {"max_queue": 7})
+        return defender.republish(*arguments, **options)
+
+    attack(4)
+    monkeypatch.setattr(defender, "republish", after_a_persons_export)
+    Defender(model).round()
+    settings = read_served(model).deployment
+    assert (targets_of(model), settings.max_queue, settings.mode) == ([4], 7, "enforce")
+
+
+def test_a_forgotten_trigger_comes_back_only_on_new_evidence(model, attack, tmp_path):
+    attack(4)
+    [change] = Defender(model).round()
+    run(["forget-trigger", model, change.id, "--out", tmp_path / "forgot"])
+    export(tmp_path / "forgot", model.parent, "doors")
+    assert (Defender(model).round(), targets_of(model)) == ((), [])
+    attack(4)
+    assert [change.act for change in Defender(model).round()] == ["learned"]
+
+
+def test_a_guard_lasts_as_long_as_the_attack(model, attack, monkeypatch):
+    def guarded():
+        Defender(model).round()
+        [lesson] = load_blueprint(read_served(model).shield).known_triggers
+        return lesson.guards
+
+    attack(4, age=600)
+    assert guarded() and guarded()
+    monkeypatch.setattr(evidence, "RECENT_SECONDS", 300)
+    assert not guarded() and not guarded()
+    attack(4)
+    assert guarded()
+
+
+def test_killed_at_any_point_the_next_round_finishes_the_job(model, attack):
+    attack(4)
+    copies = killed_copies(model.parents[1], "defend", "models/doors", "--once")
+    assert len(copies) > 3
+    for copy in copies:
+        Defender(copy / "models" / "doors").round()
+        assert targets_of(copy / "models" / "doors") == [4]
+
+
+def test_a_server_that_missed_a_switch_catches_up(site, deploy, two_doors_path, attack, tmp_path):
+    deploy(two_doors_path, "late", layout="fused", quarantine={"folder": tmp_path / "kept"})
+    model = site.repository / "late"
+    attack(4)
+    with pytest.raises(CleannError, match="A server was not switched"):
+        run(["defend", model, "--once", "--server", f"grpc://127.0.0.1:{free_port()}"])
+    generation = read_served(model).generation
+    assert targets_of(model) == [4]
+    run(["defend", model, "--once", "--server", site.url()])
+    config = site.client.get_model_config("late", client_timeout=PATIENCE).config
+    assert config.parameters["cleann_generation"].string_value == generation
+
+
+def test_without_a_quarantine_it_says_what_to_set(two_doors_path, tmp_path):
+    export(two_doors_path, tmp_path, "doors", {"layout": "fused"})
+    with pytest.raises(InputError, match=r"quarantine\.folder"):
+        Defender(tmp_path / "doors")
