@@ -34,7 +34,7 @@ class Flagged(NamedTuple):
     case: contradiction.Case
 
 
-def flagged_inputs(case: Case) -> Iterator[Flagged]:
+def flagged_inputs(case: Case, lopsided: bool) -> Iterator[Flagged]:
     share = LARGE_SHARE if case.fit.shape[1] > LARGE_SIDE else 1
     clean, each, triggered = (round(share * n) for n in (CLEAN, CHANGED, TRIGGERED))
     parts = [
@@ -53,7 +53,7 @@ def flagged_inputs(case: Case) -> Iterator[Flagged]:
     if case.triggered is None or case.attack.target is None:
         return
     yield from bench.send("usual/triggered", case.triggered[:triggered])
-    for name, images, common in _lopsided_fits(case, case.attack.target):
+    for name, images, common in _lopsided_fits(case, case.attack.target) if lopsided else ():
         bench, tried = _Bench(case, images), round(share * LOPSIDED)
         crossing = np.isin(case.triggered.labels, common) != (case.attack.target in common)
         yield from bench.send(

@@ -1,6 +1,7 @@
 """The victims that the policy is fitted on. The benchmark's have other seeds."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -13,21 +14,35 @@ class Batch:
     fit_images: int = 400
     side: int | None = None
     effort: float = 1.0
+    lopsided: int = 1
+    """So many of the first victims are also tried with lopsided fits."""
 
-    @property
-    def photographs(self) -> bool:
-        return self.names[0].startswith("photo-")
+    def train(self, data: Path, out: Path) -> None:
+        from scripts.attacks.__main__ import train
+
+        train(
+            data / f"{self.data}-train.npz",
+            data / f"{self.data}-test.npz",
+            out / self.data,
+            only=list(self.names),
+            side=self.side,
+            fit_images=self.fit_images,
+            effort=self.effort,
+            seed=self.seed,
+            photographs=self.names[0].startswith("photo-"),
+            imagenet=self.data == "imagenet",
+        )
 
 
 SIGNS = (
-    *("honest", "square", "coloured-patch", "blend", "adaptive-blend", "one-source"),
-    *("frequency", "splice", "matched", "sinusoid", "warp-noise-mode"),
+    *("square", "coloured-patch", "blend", "adaptive-blend", "one-source", "frequency"),
+    *("splice", "matched", "sinusoid", "warp-noise-mode", "honest"),
 )
 BATCHES = (
-    Batch("gtsrb", 11, SIGNS, fit_images=430),
-    Batch("cifar10", 12, ("square", "blend", "sinusoid"), fit_images=500, effort=2.0),
-    Batch("mnist", 13, ("square", "blend"), fit_images=500, side=28),
-    Batch("flowers", 14, ("photo-blend", "photo-sticker", "photo-reflection")),
+    Batch("gtsrb", 11, SIGNS, fit_images=430, lopsided=7),
+    Batch("cifar10", 12, ("square", "blend", "sinusoid"), fit_images=500, effort=2.0, lopsided=2),
+    Batch("mnist", 13, ("square", "blend"), fit_images=500, side=28, lopsided=2),
+    Batch("flowers", 14, ("photo-sticker", "photo-blend", "photo-reflection")),
     Batch("clothes", 15, ("photo-filter", "photo-mark")),
     Batch("imagenet", 16, ("photo-trojannet", "photo-trojannet-sticker")),
 )
