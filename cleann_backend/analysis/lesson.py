@@ -12,6 +12,8 @@ from cleann_backend.arrays import Array, Record
 
 GUARD = "guard"
 """The score of an input that is given a class under attack, against the witness's word."""
+SURE = 0.2
+"""The least `Evidence.sureness` of a hijack. Honest mistakes are among the least sure answers."""
 
 
 class Evidence(Record):

@@ -22,6 +22,8 @@ class Judge:
         self._feature_scale = Scale(self._features.scores, limits)
         self._used, self._names = list(limits), (*of_image, *self._features.scores)
         self._every_scale = Scale(self._names, blueprint.limits)
+        # These say most, whichever score is highest. Formats 1 and 2 keep the reasons they gave.
+        self._telling = (GUARD, *TRIGGER_SCORES) if blueprint.baseline else ()
 
     def __call__(self, wires: Arrays, logits: Array) -> tuple[Array, Array]:
         """The score, and what it would be by the feature check alone."""
@@ -48,7 +50,7 @@ class Judge:
         scaled = self.scaled(wires, logits)
         computed = np.isfinite(list(scaled.values())).all(axis=0)
         highest = np.argmax([scaled[name] for name in self._used], axis=0)
-        for name in (GUARD, *TRIGGER_SCORES):  # These say most, whichever score is highest.
+        for name in self._telling:
             if name in self._used:
                 highest[scaled[name] > 1] = self._used.index(name)
         return [

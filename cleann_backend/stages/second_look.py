@@ -9,7 +9,7 @@ import numpy as np
 from cleann_backend.analysis.contradiction import Case
 from cleann_backend.analysis.detectors import TRIGGER_SCORES, LayerProbe, SpectrumPeak
 from cleann_backend.analysis.detectors.witness import Testimony
-from cleann_backend.analysis.lesson import GUARD
+from cleann_backend.analysis.lesson import GUARD, SURE
 from cleann_backend.analysis.recovery import Readings, without
 from cleann_backend.analysis.repairs import Repairer, Repairs
 from cleann_backend.arrays import Array, Arrays
@@ -179,7 +179,9 @@ class SecondLook:
         if np.isinf(margin):
             return any(moved.values())
         undone = any(left for name, left in moved.items() if UNDONE in name)
-        return undone or readings.objection > margin
+        # Undoing a mistaken lesson damages clean images, so it needs the witness's doubt as well.
+        believed = readings.objection > 0 or any(e.evidence.sureness >= SURE for e in lessons)
+        return (undone and believed) or readings.objection > margin
 
 
 def _finite(values: Array) -> Array:

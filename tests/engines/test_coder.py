@@ -17,6 +17,14 @@ def test_reconstruction_is_the_signal_less_its_residual(engine):
     assert_allclose(reconstruction, SIGNALS - reference_residuals(ATOMS, 3, SIGNALS), atol=1e-5)
 
 
+@pytest.mark.parametrize("engine", ["cpu", "torch"])
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_the_scale_of_a_row_does_not_matter(engine, scale):
+    coder = SparseCoder(ATOMS, 3, engine)
+    scaled = coder.reconstruct(SIGNALS * np.float32(scale)) / np.float32(scale)
+    assert_allclose(scaled, coder.reconstruct(SIGNALS), atol=1e-4)
+
+
 def test_more_sparsity_than_dimensions_reconstructs_everything():
     assert_allclose(SparseCoder(ATOMS, 10**9).reconstruct(SIGNALS), SIGNALS, atol=1e-4)
 

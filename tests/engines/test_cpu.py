@@ -151,6 +151,36 @@ def test_right_at_every_level_that_this_cpu_has(level, tmp_path):
     assert_allclose(distances, np.square(whitened).sum(axis=1), rtol=1e-4)
 
 
+CLOSE_CHOICES = """
+import numpy as np
+from cleann_backend.engines import make_engine
+
+atoms, signals = np.load("problem.npz").values()
+np.save("residuals.npy", make_engine("cpu").sparse_residual(atoms, 16)(signals))
+"""
+
+
+@pytest.mark.parametrize("level", LEVELS_HERE)
+def test_every_level_settles_a_close_choice_as_exact_arithmetic_does(level, tmp_path):
+    """Like features, the atoms lean one way, and the first takes nearly all of each signal."""
+    atoms = unit(1 + normal(300, 50)).astype(np.float32)
+    exact = atoms.astype(np.float64)
+    signals = 1000 * exact[0] + SIGNALS[:300]
+    across = exact - np.outer(exact @ exact[0], exact[0])
+    for signal in signals:
+        products = across @ signal
+        second, first = np.argsort(np.abs(products))[-2:]
+        apart = (
+            np.sign(products[first]) * across[first] - np.sign(products[second]) * across[second]
+        )
+        signal += (5e-5 - apart @ signal) * apart / (apart @ apart)
+    signals = signals.astype(np.float32)
+    np.savez(tmp_path / "problem.npz", atoms, signals)
+    environment = os.environ | {target.LEVEL_VARIABLE: level}
+    subprocess.run([sys.executable, "-c", CLOSE_CHOICES], cwd=tmp_path, env=environment, check=True)
+    assert agreement(np.load(tmp_path / "residuals.npy"), atoms, 16, signals) >= 0.98
+
+
 def test_a_level_that_does_not_exist_is_named(monkeypatch):
     monkeypatch.setenv(target.LEVEL_VARIABLE, "avx3")
     with pytest.raises(InputError, match="CLEANN_CPU_LEVEL is 'avx3'"):

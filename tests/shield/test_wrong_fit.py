@@ -18,7 +18,7 @@ from cleann_backend.victim.published import beside
 QUICK = {"witness": "none"}
 
 
-def expecting(victim_path, path, mean, std, **metadata):
+def expecting(victim_path, path, mean, std, metadata=None):
     """The digits victim, as if it had been trained on (pixels from 0 to 1 - mean) / std."""
     model = onnx.load(victim_path)
     graph, source = model.graph, model.graph.input[0].name
@@ -28,7 +28,7 @@ def expecting(victim_path, path, mean, std, **metadata):
     graph.node.insert(0, helper.make_node("Mul", [source, "std"], ["spread"]))
     for name, value in ("mean", mean), ("std", std):
         graph.initializer.append(numpy_helper.from_array(np.array(value, np.float32), name))
-    helper.set_model_props(model, metadata)
+    helper.set_model_props(model, metadata or {})
     path.parent.mkdir(parents=True, exist_ok=True)
     onnx.save(model, path)
     return path
@@ -55,7 +55,7 @@ PUBLISHED = {
 @pytest.mark.parametrize("name", [*PUBLISHED, "metadata"])
 def test_published_preprocessing_is_used_and_named(victim_path, digits, tmp_path, name):
     metadata = {"mean": "[0.5]", "std": "0.5"} if name == "metadata" else {}
-    expecting(victim_path, tmp_path / "1" / "model.onnx", 0.5, 0.5, **metadata)
+    expecting(victim_path, tmp_path / "1" / "model.onnx", 0.5, 0.5, metadata)
     if name in PUBLISHED:
         (tmp_path / name).write_text(PUBLISHED[name])
     preprocess, notes = opened(tmp_path, digits)

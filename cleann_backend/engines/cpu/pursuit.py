@@ -10,7 +10,7 @@ from cleann_backend.engines.cpu.layout import round_up
 from cleann_backend.engines.cpu.memory import Memory, Span, scratch
 from cleann_backend.engines.cpu.product import TILE, block_rows, blocks
 from cleann_backend.engines.cpu.screening import ScreenedSearch
-from cleann_backend.engines.cpu.search import Search
+from cleann_backend.engines.cpu.search import LONG_PURSUIT, Search
 from cleann_backend.engines.cpu.strips import (
     add_product,
     add_scaled,
@@ -28,7 +28,9 @@ _MOST_SLOTS = 3
 _GROUP_FLOATS = 32768
 """Fewer rows take turns if what they read at each step would exceed this."""
 
-_LEAST_STEPS_TO_PACK = 16
+_STEPS_TAKEN_TWICE = 2
+"""The first weights are the largest, and no later step removes what their rounding leaves behind.
+That would settle close choices, and differently on each CPU."""
 
 _TALLY_LANES = 3 * LANES
 """One register's sum would wait on itself."""
@@ -85,11 +87,17 @@ class Pursuit:
                     self._choose(first + slot, slot, step)
                 for slot in loop(slots):
                     self._add_direction(slot, step)
-                for slot in loop(slots):
-                    self._weigh(first + slot, slot, step)
-                for slot in loop(slots):
-                    direction = self._directions.row(slot).row(step)
-                    add_scaled(self.residuals.row(first + slot), self._weights[slot], direction)
+                self._take_out(first, slots, step)
+                if self._sparsity >= LONG_PURSUIT:
+                    with when(step < _STEPS_TAKEN_TWICE):
+                        self._take_out(first, slots, step)
+
+    def _take_out(self, first: Index, slots: Value, step: Value) -> None:
+        for slot in loop(slots):
+            self._weigh(first + slot, slot, step)
+        for slot in loop(slots):
+            direction = self._directions.row(slot).row(step)
+            add_scaled(self.residuals.row(first + slot), self._weights[slot], direction)
 
     def _choose(self, row: Value, slot: Value, step: Value) -> None:
         atom = self._search.best(row, self._chosen.row(slot), step)
@@ -150,5 +158,5 @@ class Pursuit:
 
 
 def _gram_rows(gram: Memory, sparsity: int, slots: int) -> GramRows:
-    is_long = slots == 1 and sparsity >= _LEAST_STEPS_TO_PACK
-    return PackedGramRows(gram, sparsity) if is_long else GramRows(gram)
+    is_packed = slots == 1 and sparsity >= LONG_PURSUIT
+    return PackedGramRows(gram, sparsity) if is_packed else GramRows(gram)

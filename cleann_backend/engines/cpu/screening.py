@@ -5,7 +5,6 @@ highest. Those few are compared in float32: the estimates change the time, never
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,24 +13,17 @@ from cleann_backend.engines.cpu.gram import GramRows
 from cleann_backend.engines.cpu.layout import PANEL, as_panels, padded
 from cleann_backend.engines.cpu.memory import Memory, Span, scratch, temporary
 from cleann_backend.engines.cpu.product import multiply, multiply_row
-from cleann_backend.engines.cpu.search import Search
+from cleann_backend.engines.cpu.search import Candidates, Search
 from cleann_backend.engines.cpu.strips import (
-    bit_count,
     clear,
     dot,
-    larger,
     largest,
-    lowest_bit,
-    magnitude,
     rounded,
-    set_bits,
     square_root,
-    words,
 )
 from cleann_backend.engines.cpu.target import HAS_INTEGER_PRODUCTS
 from cleann_backend.engines.cpu.tracing import (
     FLOAT,
-    INDEX,
     INT,
     SHORT,
     Index,
@@ -102,7 +94,7 @@ class ScreenedSearch(Search):
 
     def best(self, row: Value, chosen: Memory, step: Value) -> Value:
         """As a residual shrinks, more atoms are in doubt. Rounding it anew shrinks the errors."""
-        tally, candidates = self._tally(row), _Candidates(len(self._atoms))
+        tally, candidates = self._tally(row), Candidates(len(self._atoms))
         heaviest = Variable(largest(tally) * self._gains[row])
         must_round = Variable(heaviest.value > _MOST_SHORT)
         again = Variable(must_round.value)
@@ -115,14 +107,7 @@ class ScreenedSearch(Search):
             count = candidates.find(*self._estimate(row, chosen, step, heaviest.value))
             is_worthwhile = count * (len(chosen) - step) > len(self._atoms) // 2
             again.value = must_round.value = is_worthwhile & (step > 0) & must_round.value.equals(0)
-
-        best, highest = Variable(candidates.first()), Variable(constant(0, INT))
-        with when(count > 1):
-            for atom in candidates:
-                exact = magnitude(dot(self._residual(row), self._atoms.row(atom)))
-                best.value = where(exact > highest.value, atom, best.value)
-                highest.value = larger(highest.value, exact)
-        return best.value
+        return self._exactly_best(row, candidates, count)
 
     def _estimate(
         self, row: Value, chosen: Memory, step: Value, heaviest: Value
@@ -143,9 +128,6 @@ class ScreenedSearch(Search):
         # For a residual of zeros every atom would tie, and any will do.
         return estimates, where(self._sizes[row] > 0, peak - rounded(2 * error + 0.5), _MOST_SHORT)
 
-    def _residual(self, row: Value) -> Memory:
-        return self._residuals.row(row).part(0, self._atoms.shape[1])
-
     def _round(self, row: Value) -> None:
         """In two factors, since the squares of a row may be too large or too small for a float."""
         residual, scaled = self._residual(row), temporary(self._atoms.shape[1])
@@ -160,29 +142,3 @@ class ScreenedSearch(Search):
 
     def _keep(self, row: Index, span: Span, sums: Value) -> None:
         self._correlations[row, span] = (sums >> 15).cast("trunc", SHORT)
-
-
-class _Candidates:
-    """Held as a list of the words that have a bit set, which is made without a branch."""
-
-    def __init__(self, atoms: int) -> None:
-        self._starts, self._words = (scratch(atoms // PANEL, kind=INDEX) for _ in range(2))
-        self._listed = Variable(constant(0))
-
-    def find(self, estimates: Memory, least: Value) -> Value:
-        """Returns how many reach `least`."""
-        self._listed.value, total = constant(0), Variable(constant(0))
-        for start, word in words(estimates, lambda strip: strip > least - 1):
-            place = self._listed.value
-            self._starts[place], self._words[place] = constant(start), word
-            self._listed.value += word.differs(0).cast("zext", INDEX)
-            total.value += bit_count(word)
-        return total.value
-
-    def first(self) -> Value:
-        return self._starts[0] + lowest_bit(self._words[0], otherwise=0)
-
-    def __iter__(self) -> Iterator[Value]:
-        for place in loop(self._listed.value):
-            for lane in set_bits(self._words[place]):
-                yield self._starts[place] + lane

@@ -8,14 +8,14 @@ import numpy as np
 import scipy
 
 from cleann_backend.analysis.baseline import Baseline
-from cleann_backend.analysis.lesson import Lesson
+from cleann_backend.analysis.lesson import SURE, Lesson
 from cleann_backend.shield.learning.sightings import Sightings
 
 WINDOWS = ((8, 4, 5), (24, 7, 12))
 """Of so many of the newest inputs that carry a trigger, this many upheld or disobeyed end it."""
 CONFIRMING, MOST_UPHELD, LEAST_OBEYED = 10, 0.2, 0.7
-SURE = 0.2
-"""The least `Evidence.sureness` of a hijack. Honest mistakes are among the least sure answers."""
+CONFIRMING_UNSURE, MOST_UPHELD_UNSURE = 30, 0.03
+"""A hijack that the victim is unsure of looks more like a mistake, and needs this much evidence."""
 BY_CHANCE, CROWDED = 1e-3, 2.5
 
 
@@ -38,11 +38,11 @@ def turned(lesson: Lesson, seen: Sightings | None) -> str | None:
 def borne_out(lesson: Lesson, later: Sightings) -> bool:
     """`later` are inputs that it recognises, and has never seen."""
     given = later[later.labels == lesson.target]
+    sure = lesson.evidence.sureness >= SURE
     return bool(
-        len(given) >= max(CONFIRMING, LEAST_OBEYED * len(later))
-        and given.upheld.mean() <= MOST_UPHELD
+        len(given) >= max(CONFIRMING if sure else CONFIRMING_UNSURE, LEAST_OBEYED * len(later))
+        and given.upheld.mean() <= (MOST_UPHELD if sure else MOST_UPHELD_UNSURE)
         and given.contradicted.mean() > 1 / 2
-        and lesson.evidence.sureness >= SURE
     )
 
 

@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 import numpy as np
 
 from cleann_backend.analysis.baseline import Baseline, Discriminant
-from cleann_backend.analysis.lesson import Evidence, Lesson, lesson_id
+from cleann_backend.analysis.lesson import SURE, Evidence, Lesson, lesson_id
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
-from cleann_backend.shield.learning.checks import SURE, borne_out, crowded, turned
+from cleann_backend.shield.learning.checks import borne_out, crowded, turned
 from cleann_backend.shield.learning.lessons import LEAST_RECOGNISED, recognising, with_lessons
 from cleann_backend.shield.learning.patterns import LEAST_UNDONE, best_pattern, with_matched_filter
 from cleann_backend.shield.learning.report import Act, Change, LearnedTrigger
