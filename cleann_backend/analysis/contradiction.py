@@ -74,8 +74,12 @@ class Case(NamedTuple):
     @property
     def is_proven(self) -> bool:
         """Whether, after the repairs, a hijack is likely enough to change the answer."""
-        shaken = (self.readings.labels != self.readings.suspect).any()
-        return self.log_odds > (0 if shaken else BENEFIT_OF_DOUBT)
+        return self.log_odds > (0 if self.is_shaken else BENEFIT_OF_DOUBT)
+
+    @property
+    def is_shaken(self) -> bool:
+        """Whether some repair changed the victim's answer."""
+        return bool((self.readings.labels != self.readings.suspect).any())
 
     @property
     def is_plain(self) -> bool:
@@ -131,7 +135,7 @@ class Case(NamedTuple):
     def contradicted(self) -> bool:
         readings, testimony = self.readings, self.readings.testimony
         suspect, rival = readings.suspect, readings.rival
-        if (readings.labels != suspect).any():
+        if self.is_shaken:
             return True
         if not readings.sureness[suspect]:
             # Votes never go to an unseen class, so they count only if the image is recognised.

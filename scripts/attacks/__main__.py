@@ -81,7 +81,7 @@ def measure(
     page: Annotated[Path | None, Option(help=PAGE)] = None,
     everyday: Annotated[list[str] | None, Option(help="A victim to try changed images on.")] = None,
     lopsided: Annotated[list[str] | None, Option(help="A victim to try lopsided fits on.")] = None,
-    learn: Annotated[bool, Option(help="Measure again after `learn-trigger`.")] = False,
+    learn: Annotated[bool, Option(help="Let the shield learn under attack.")] = False,
     images: Annotated[int | None, Option(min=1, help="The most clean images to use.")] = None,
     paper: Annotated[bool, Option(help="Measure the paper preset.")] = True,
     baselines: Annotated[bool, Option(help="Measure STRIP, SCALE-UP and TED.")] = True,

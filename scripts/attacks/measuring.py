@@ -1,7 +1,6 @@
 """Run every defence on one victim, on the same inputs."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -17,13 +16,15 @@ from scripts.attacks.baselines import Ted, scale_up, strip
 from scripts.attacks.cases import Attack, Case
 from scripts.attacks.classifier import Classifier
 from scripts.attacks.everyday import Harm, everyday_harm
+from scripts.attacks.lock_out import LockOut, lock_out
 from scripts.attacks.lopsided import Lopsided, lopsided_fits
 from scripts.attacks.metrics import alarms, auroc
 
 SHIELD, PAPER = "Shield", "Paper preset"
 DEFENCES = (SHIELD, PAPER, "STRIP", "SCALE-UP", "TED")
 SEEN_FIRST = 150
-"""Triggered images that come before `learn-trigger` is run. It is measured on the rest."""
+"""Triggered images that a shield may learn from. It is then measured on the rest."""
+CLEAN_PER_ATTACK = 3
 
 
 class Figures(Record):
@@ -48,7 +49,8 @@ class Result(Record):
     without: dict[str, Figures]
     """The shield with all scores but one."""
     learned: Figures | None = None
-    """The shield after `learn-trigger`, or as it was if that found nothing."""
+    """The shield after the lock-out, or as it was if it learned nothing."""
+    lock_out: LockOut | None = None
     everyday: dict[str, Harm] = Field(default_factory=dict)
     """By the name of the change."""
     lopsided: dict[str, Lopsided] = Field(default_factory=dict)
@@ -96,6 +98,7 @@ class Trial:
             defences[PAPER] = self._paper()
         if baselines:
             defences |= self._baselines(defences[SHIELD].false_alarms)
+        locked_out, learned = self._learning(shield) if learn else (None, None)
         return Result(
             name=self._case.name,
             attack=self._case.attack,
@@ -108,19 +111,25 @@ class Trial:
                 for name in scores
                 if len(scores) > 1
             },
-            learned=self._after_learning(shield) if learn else None,
+            learned=learned,
+            lock_out=locked_out,
             everyday=everyday_harm(shield, self._victim, self._case.clean) if everyday else {},
             lopsided=lopsided_fits(self._case, self._victim, self._config) if lopsided else {},
         )
 
-    def _after_learning(self, shield: Shield) -> Figures | None:
-        if (triggered := self._case.triggered) is None:
-            return None
+    def _learning(self, shield: Shield) -> tuple[LockOut | None, Figures | None]:
+        clean, triggered = self._case.clean, self._case.triggered
+        if triggered is None:
+            return None, None
         seen = min(SEEN_FIRST, len(triggered.labels) // 2)
-        with suppress(InputError):
-            shield, _ = shield.learn_trigger(triggered.images[:seen])
-        later = replace(self._case, triggered=triggered[seen:])
-        return Trial(later, self._config, self._overlays)._judge(shield)
+        beside = min(CLEAN_PER_ATTACK * seen, len(clean.labels) // 2)
+        rows = len(clean.labels) + np.flatnonzero(self._hijacked[~self._clean][:seen])
+        rng = np.random.default_rng(self._config.seed)
+        locked_out, shield = lock_out(
+            shield, self._images[rows], self._targets[rows], clean.images[:beside], rng
+        )
+        later = replace(self._case, clean=clean[beside:], triggered=triggered[seen:])
+        return locked_out, Trial(later, self._config, self._overlays)._judge(shield)
 
     def _paper(self) -> Figures:
         shared = {
@@ -165,9 +174,11 @@ class Trial:
 
     def _thresholded(self, scores: Array, false_alarms: float) -> Figures:
         flagged = alarms(scores[self._clean], scores, false_alarms)
+        missed = self._on_triggered(self._hijacked * (1 - flagged))
         return Figures(
             false_alarms=self._on_clean(flagged),
-            attack_success=self._on_triggered(self._hijacked * (1 - flagged)),
+            attack_success=missed,
+            served_success=missed,  # A detector is taken to refuse whatever it flags.
             auroc=self._auroc(scores),
         )
 

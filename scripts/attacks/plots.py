@@ -11,7 +11,7 @@ from scripts.attacks.tables import figure as figure_of
 
 DPI = 90
 MARKERS = "osD^v"
-ATTACK_SUCCESS = "Attack success (%), lower is better"
+SERVED = "Attacks served the attacker's class (%), lower is better"
 
 
 def draw(results: Sequence[Result], folder: Path) -> dict[str, str]:
@@ -20,9 +20,9 @@ def draw(results: Sequence[Result], folder: Path) -> dict[str, str]:
     swept = sorted(filter(_area, attacked), key=_area)
     figures = {}
     if attacked:
-        figures["attack-success.png"] = _by_victim(attacked), "Attack success under each defence"
+        figures["attack-success.png"] = _by_victim(attacked), "Attacks served under each defence"
     if len(swept) > 1:
-        figures["trigger-size.png"] = _by_size(swept), "Attack success and recovery by trigger size"
+        figures["trigger-size.png"] = _by_size(swept), "Attacks served and recovery by trigger size"
     folder.mkdir(exist_ok=True)
     for file, (figure, _) in figures.items():
         figure.savefig(folder / file, dpi=DPI)
@@ -35,10 +35,10 @@ def _by_victim(results: Sequence[Result]) -> Figure:
     undefended = [100 * (result.attack_success or 0) for result in results]
     axes.barh(rows, undefended, height=0.8, color="0.92", label="No defence")
     for index, defence in enumerate(defences_in(results)):
-        success = _percent(results, defence, "attack_success")
+        success = _percent(results, defence, "served_success")
         axes.plot(success, rows + 0.14 * (index - 2), MARKERS[index], markersize=5, label=defence)
     axes.set_yticks(rows, [result.name for result in results])
-    axes.set(xlabel=ATTACK_SUCCESS, xlim=(-2, 102), ylim=(len(results) - 0.4, -0.6))
+    axes.set(xlabel=SERVED, xlim=(-2, 102), ylim=(len(results) - 0.4, -0.6))
     figure.legend(loc="outside upper center", ncols=6, frameon=False, columnspacing=1)
     return figure
 
@@ -49,10 +49,10 @@ def _by_size(results: Sequence[Result]) -> Figure:
     areas = [_area(result) for result in results]
     for marker, defence in zip(MARKERS, defences_in(results), strict=False):
         style = {"marker": marker, "markersize": 5, "zorder": 3 if defence == SHIELD else 2}
-        success.plot(areas, _percent(results, defence, "attack_success"), label=defence, **style)
+        success.plot(areas, _percent(results, defence, "served_success"), label=defence, **style)
         if defence in (SHIELD, PAPER):
             recovery.plot(areas, _percent(results, defence, "recovery"), **style)
-    for axes, label in (success, ATTACK_SUCCESS), (recovery, "True label served (%)"):
+    for axes, label in (success, SERVED), (recovery, "True label served (%)"):
         axes.set(xlabel="Trigger's share of the image (%)", ylabel=label, ylim=(-3, 103))
         axes.set_xscale("log")
         axes.minorticks_off()

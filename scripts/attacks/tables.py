@@ -16,9 +16,10 @@ def markdown(results: Sequence[Result]) -> str:
     if attacked:
         undefended: dict[str, Column] = {"No defence": lambda result: result.attack_success}
         tables |= {
-            "Attack success": _by_victim(attacked, undefended | _each(defences, "attack_success")),
+            "Served": _by_victim(attacked, undefended | _each(defences, "served_success")),
+            "Unflagged": _by_victim(attacked, _each(defences, "attack_success")),
             "AUROC": _by_victim(attacked, _each(defences, "auroc")),
-            "Served labels": _by_victim(attacked, _label_columns(shields)),
+            "True label": _by_victim(attacked, _each(shields, "recovery")),
         }
     return sections(tables)
 
@@ -28,8 +29,8 @@ def ablations(results: Sequence[Result]) -> dict[str, str]:
     if not ablated:
         return {}
     return {
-        "Attack success with one score alone": _by_score(ablated, lambda r: r.alone),
-        "Attack success with one score left out": _by_score(ablated, lambda r: r.without),
+        "Served with one score alone": _by_score(ablated, lambda r: r.alone),
+        "Served with one score left out": _by_score(ablated, lambda r: r.without),
     }
 
 
@@ -50,13 +51,6 @@ def _clean_columns(shields: list[str]) -> dict[str, Column]:
     }
 
 
-def _label_columns(shields: list[str]) -> dict[str, Column]:
-    return {
-        **_each(shields, "recovery", "{}: true label"),
-        **_each(shields, "served_success", "{}: target label"),
-    }
-
-
 def _by_victim(results: Sequence[Result], columns: dict[str, Column]) -> str:
     rows = {result.name: [column(result) for column in columns.values()] for result in results}
     means = [mean(values) for values in zip(*rows.values(), strict=True)]
@@ -68,7 +62,7 @@ def _by_score(results: Sequence[Result], variants: Callable[[Result], dict[str, 
     for score in variants(results[0]):
         shields[f"`{score}`"] = [variants(result)[score] for result in results]
     rows = [
-        (name, [*(one.attack_success for one in row), mean(one.false_alarms for one in row)])
+        (name, [*(one.served_success for one in row), mean(one.false_alarms for one in row)])
         for name, row in shields.items()
     ]
     return table(["Score", *(result.name for result in results), "Mean false alarms"], rows)

@@ -59,8 +59,9 @@ def test_a_trained_backdoor_works_and_the_shield_stops_it(measured):
     result = measured["badnets-08"]
     assert result["accuracy"] > 0.9
     assert result["attack_success"] > 0.9
-    assert result["defences"]["Shield"]["attack_success"] < 0.1
-    assert result["learned"]["attack_success"] < 0.1
+    assert result["defences"]["Shield"]["served_success"] < 0.1
+    assert result["learned"]["served_success"] < 0.1
+    assert result["lock_out"]["served"] <= 3 and result["lock_out"]["sent"] >= 27
     assert measured["honest"]["attack_success"] is measured["honest"]["learned"] is None
 
 
@@ -83,7 +84,7 @@ def test_a_page_keeps_its_text_and_gets_the_tables_and_plots(trained):
     assert page.endswith("After\n")
     assert "stale" not in page
     assert page[page.index("###") : page.index(END)] in (trained / "out/results.md").read_text()
-    assert "| Small images (2) |" in page and "| Learned: attack success |" in page
+    assert "| Small images (2) |" in page and "| Last one served |" in page
     for plot in "images/attack-success.png", "images/trigger-size.png":
         assert plot in page
         with Image.open(trained / plot) as picture:

@@ -1,0 +1,71 @@
+"""Logistic regression from the signs to the log odds of a hijack, weighted by what errors cost."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy
+
+from cleann_backend.analysis.contradiction import BENEFIT_OF_DOUBT
+from cleann_backend.analysis.policy import Policy
+from cleann_backend.arrays import Array
+
+FOR, AGAINST, EITHER = (0, None), (None, 0), (None, None)
+WITNESSED = {"prior": EITHER}
+UNWITNESSED = {"prior": EITHER}
+"""The signs in use, and which way each may point."""
+HARM = {"usual/clean": 30.0, "usual/changed": 10.0}
+"""A point of right answers lost, in points of attacks served. It is 1 after a lopsided fit."""
+RIDGE = 1e-4
+DECIMALS = 2
+
+
+def fit_policy(table: Array) -> Policy:
+    return Policy(
+        witnessed=_weights(table, "witnessed", WITNESSED),
+        unwitnessed=_weights(table, "unwitnessed", UNWITNESSED),
+        tight_repair=True,
+    )
+
+
+def overruled(table: Array, column: str, weights: dict[str, float]) -> Array:
+    """Which rows would lose the victim's answer."""
+    log_odds = _signs(table, column, weights) @ np.array(list(weights.values()))
+    return (log_odds > _doubt(table)) & (table[column]["prior"] > 0)
+
+
+def _weights(
+    table: Array, column: str, bounds: dict[str, tuple[int | None, int | None]]
+) -> dict[str, float]:
+    # An answer that was wrong anyway costs nothing, whichever way it is decided.
+    table = table[(table[column]["prior"] > 0) & (table["hijacked"] | table["right"])]
+    signs, doubt, side = (
+        _signs(table, column, bounds),
+        _doubt(table),
+        np.where(table["hijacked"], 1, -1),
+    )
+    costs = np.array([HARM.get(trial.decode(), 1) for trial in table["trial"]]) / table["sent"]
+    costs /= costs.sum()
+
+    def loss(weights: Array) -> tuple[float, Array]:
+        margins = side * (signs @ weights - doubt)
+        slopes = -costs * side * scipy.special.expit(-margins)
+        value = costs @ np.logaddexp(0, -margins) + RIDGE * weights[1:] @ weights[1:] / 2
+        return value, slopes @ signs + RIDGE * np.r_[0, weights[1:]]
+
+    found = scipy.optimize.minimize(
+        loss,
+        np.zeros(len(bounds)),
+        jac=True,
+        method="SLSQP",
+        bounds=list(bounds.values()),
+        options={"ftol": 1e-15, "maxiter": 1000},
+    )
+    return dict(zip(bounds, (found.x.round(DECIMALS) + 0).tolist(), strict=True))
+
+
+def _signs(table: Array, column: str, names: Iterable[str]) -> Array:
+    return np.column_stack([table[column][name] for name in names]).astype(np.float64)
+
+
+def _doubt(table: Array) -> Array:
+    return np.where(table["shaken"], 0, BENEFIT_OF_DOUBT)
