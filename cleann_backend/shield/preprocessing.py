@@ -32,7 +32,7 @@ USUAL_SCALINGS: dict[str, dict[str, Any]] = {
 IMAGES_TRIED, IMAGES_AT_ONCE = 48, 8
 SURER_BY, LEAST_SURE, MOST_LEAD = 0.1, 0.55, 40.0
 """Too large a scale makes any victim sure, with leads that no trained one has."""
-LEAST_DIFFERING, LEAST_LEAD_OVER_SHUFFLED = 0.25, 1.3
+LEAST_DIFFERING, LEAST_LEAD_OVER_SHUFFLED, STEADY = 0.25, 1.3, 0.8
 
 
 def states_all(preprocess: Preprocess) -> bool:
@@ -112,8 +112,10 @@ class _Trial:
         return self._of(to_planes(batch, self._spec))
 
     def is_plainly_better(self, other: _Answers, present: _Answers) -> bool:
+        # A wrong scaling can also leave a victim fairly sure that every image is the same thing.
+        unfolded = other.variety > present.variety + 1 and self._steadiness(other) >= STEADY
         if not (
-            other.sureness > max(present.sureness + SURER_BY, LEAST_SURE)
+            other.sureness > max(present.sureness + SURER_BY * (not unfolded), LEAST_SURE)
             and other.lead < MOST_LEAD
             and np.mean(other.labels != present.labels) >= LEAST_DIFFERING
             and other.variety > present.variety - 0.15

@@ -56,7 +56,8 @@ def trace(model: ModelProto) -> Trace:
     carrying, stem = carriers(graph.node, source.name), unused_name(model, "shape/")
     plain = [name for name in made if name not in carrying]
     readers = [helper.make_node("Shape", [name], [stem + name]) for name in made]
-    names = [*plain, *(stem + name for name in made)]
+    # With its first output, or shapes would be folded and a graph that cannot run would pass.
+    names = list(dict.fromkeys([*plain, graph.output[0].name, *(stem + name for name in made)]))
     session = Session(exposing(model, names, readers), threads=1)
     found = dict(zip(names, map(list, zip(*map(session, inputs), strict=True)), strict=True))
     shapes = {name: [tuple(each.tolist()) for each in found[stem + name]] for name in made}

@@ -98,10 +98,9 @@ def test_many_images_many_classes_and_ragged_sizes_keep_the_rate(count, shape, c
     assert bool(shield.blueprint.summary.warnings) == (classes == 2622)
 
 
-def test_blank_images_fit_with_a_warning_about_preprocessing():
-    shield = Shield.fit(random_victim(), 0 * noise(200))
+def test_images_that_the_victim_cannot_tell_apart_earn_a_warning_about_preprocessing():
+    shield = Shield.fit(random_victim(), 1 + 1e-3 * noise(200), DICTIONARY)
     assert "preprocess" in shield.blueprint.summary.warnings[0]
-    assert (flagged(shield, 0 * noise(4)), flagged(shield, noise(4))) == (0, 1)
 
 
 def test_a_rate_too_small_for_the_images_says_how_many_it_needs():

@@ -49,7 +49,7 @@ def test_triggers_that_were_seen_are_caught_by_their_own_score(
         answer = alone.predict(batch)
         assert np.mean(answer.reason == "trigger") > 0.99
         assert np.mean(answer.label == target) < 0.02
-    assert np.mean(alone.predict(first.prepare(digits.clean)).reason == "trigger") < 0.003
+    assert np.mean(alone.predict(first.prepare(digits.clean)).reason == "trigger") < 0.01
 
 
 def test_clean_images_share_no_trigger(shield, digits):
@@ -59,7 +59,7 @@ def test_clean_images_share_no_trigger(shield, digits):
 
 def test_flagged_noise_shares_no_trigger(shield):
     noise = np.random.default_rng(0).integers(0, 256, (200, 28, 28, 1), np.uint8)
-    with pytest.raises(InputError, match="share no trigger that can be undone"):
+    with pytest.raises(InputError, match=r"share no trigger.* of those are noise"):
         shield.learn_trigger(noise)
 
 

@@ -62,8 +62,22 @@ def unlearned(victim):
     return Shield.fit(victim, scenes(300, seed=2), {"witness": "dictionary"})
 
 
-def test_colour_filters_are_caught_by_their_own_score_and_undone(victim, unlearned, tmp_path):
+@pytest.fixture(scope="module")
+def older(unlearned):
+    """As of format 2, which kept no baseline."""
+    return Shield(replace(unlearned.blueprint, baseline=None))
+
+
+def test_a_colour_filter_is_learned_and_undone(victim, unlearned):
     learned, trigger = unlearned.learn_trigger(filtered(scenes(100, seed=3), WARM))
+    fresh = scenes(300, seed=5)
+    truth = bare_output(victim, planes(fresh)).argmax(axis=1)
+    assert trigger.undone > 0.8
+    assert np.mean(learned.predict(planes(filtered(fresh, WARM))).label == truth) > 0.9
+
+
+def test_an_older_shield_catches_colour_filters_by_their_own_score(victim, older, tmp_path):
+    learned, trigger = older.learn_trigger(filtered(scenes(100, seed=3), WARM))
     assert trigger.recognised > 0.9 and trigger.undone > 0.8
     learned.learn_trigger(filtered(scenes(100, seed=4), COLD))[0].save(tmp_path)
     blueprint, fresh = Shield.load(tmp_path).blueprint, scenes(300, seed=5)
@@ -79,9 +93,9 @@ def test_colour_filters_are_caught_by_their_own_score_and_undone(victim, unlearn
     assert np.mean(alone.predict(planes(fresh)).reason == "tint") < 0.01
 
 
-def test_tones_that_do_not_cause_the_answer_are_no_trigger(unlearned):
+def test_tones_that_do_not_cause_the_answer_are_no_trigger(older):
     """The corner sets the backdoor off, in any tones."""
     images = filtered(scenes(100, seed=3), WARM)
     images[:, 0, 0] = np.random.default_rng(0).integers(130, 200, (100, 3))
-    with pytest.raises(InputError, match="share no trigger that can be undone"):
-        unlearned.learn_trigger(images)
+    with pytest.raises(InputError, match="share no trigger"):
+        older.learn_trigger(images)

@@ -20,6 +20,7 @@ FORMAT_3 = {
     "witness": "weights bias sureness logit_scale objection_weight objection_cap",
     "eye": "low gain window size filters quiet",
     "pixels": "mean spread low high gamuts",
+    "baseline": "rows groups labels leads objections remotest copy_distance",
 }
 
 

@@ -127,6 +127,24 @@ def test_a_victim_that_mixes_rows_never_sees_two_requests_at_once(
 
 
 @pytest.mark.parametrize("layout", ["ensemble", "fused"])
+def test_export_names_an_unguarded_head_and_the_lost_order_of_outputs(
+    victim_path, digits, tmp_path
+):
+    model = onnx.load(victim_path)
+    features = next(node for node in model.graph.node if "logits" in node.output).input[0]
+    model.graph.node.append(helper.make_node("Tanh", [features], ["colour"]))
+    model.graph.output.append(helper.make_tensor_value_info("colour", 1, ["n", "width"]))
+    folder = tmp_path / "models" / "heads"
+    (folder / "1").mkdir(parents=True)
+    onnx.save(model, folder / "1" / "model.onnx")
+    shield = Shield.fit(folder, digits.fit[:64], QUICK | {"victim": {"output": "logits"}})
+    assert any("colour" in note and "guard" in note for note in shield.blueprint.victim.spec.notes)
+    shield.save(tmp_path / "shield")
+    done = export(tmp_path / "shield", folder.parent, "heads", like=folder)
+    assert any("'colour' is served unguarded" in warning for warning in done.warnings)
+    assert any("order of the outputs" in loss for loss in done.losses)
+
+
 def test_a_tensorrt_model_with_float16_ports_keeps_them(
     site, deploy, victim_path, shield_path, shield, attacked, clean, layout
 ):

@@ -31,7 +31,8 @@ def test_halves_give_the_victims_own_answers_at_any_batch_size(name, form, victi
     for rows in (1, 2, 11):
         (features,) = front(batch[:rows])
         (output,) = back(features)
-        assert (features.dtype, features.shape) == (np.float32, (rows, made.features))
+        assert (features.dtype, features.shape) == (np.float32, (rows, *spec.features.shape))
+        assert (spec.tapped or features.shape[1]) == made.features
         assert (output.dtype, output.shape) == (expected.dtype, expected[:rows].shape)
         np.testing.assert_allclose(output, expected[:rows], atol=made.tolerance)
     assert (spec.image_shape, spec.classes) == ((1, 28, 28), 10)
@@ -50,7 +51,8 @@ def test_halves_are_standard_onnx_and_pass_the_check_on_stored_halves(name, vict
 def test_every_form_has_middle_layers_to_tap(name, victim):
     batch = noise(3, victim(name).spec.input.shape, victim(name).spec.input.dtype)
     _, layers = Session(with_taps(victim(name), batch).front, 1)(batch)
-    assert victim(name).spec.tapped is None
+    spec = victim(name).spec
+    assert spec.tapped is None or spec.free_axes
     # Each of one or two layers is at unit length.
     assert np.square(layers).sum(axis=1).round(3).tolist() in ([1] * 3, [2] * 3)
 

@@ -5,6 +5,7 @@ import numpy as np
 import onnx
 import pytest
 
+from cleann_backend import Shield
 from cleann_backend.cli import run
 from cleann_backend.errors import InputError
 from cleann_backend.victim import load_victim, split
@@ -64,7 +65,7 @@ def test_labels_keep_their_places(folder):
     [
         ("input [{", "not a Triton model's config"),
         ("version_policy {specific {versions: [7]}}", "allows none"),
-        ('backend: "tensorrt" default_model_filename: "model.plan"', "no model.plan.*tensorrt"),
+        ('backend: "tensorrt" default_model_filename: "model.plan"', "no model.onnx.*tensorrt"),
         ('default_model_filename: "../1/model.onnx"', "outside"),
         (LABELLED, "labels.txt does not exist"),
         (LABELLED.replace("labels.txt", "../private"), "outside"),
@@ -73,6 +74,8 @@ def test_labels_keep_their_places(folder):
 )
 def test_a_bad_config_is_named(folder, text, cause):
     (folder.parent / "private").write_text("private")
+    if "tensorrt" in text:
+        (folder / "10" / "model.onnx").rename(folder / "10" / "model.plan")
     (folder / "link").symlink_to(folder.parent / "private")
     with pytest.raises(InputError, match=cause):
         found = configured(folder, text)
@@ -96,6 +99,43 @@ def test_a_label_file_of_another_length_names_no_class(folder):
     configured(folder, LABELLED)
     spec = split(load_victim(folder), noise(2)).spec
     assert spec.class_names == () and "has 10, and names for 11" in spec.notes[-1]
+
+
+def test_a_label_file_may_repeat_a_name(folder, digits, tmp_path, capsys):
+    """ImageNet has two cranes."""
+    (folder / "labels.txt").write_text("\n".join("aabcdefghi"))
+    configured(folder, LABELLED)
+    shield, images = str(tmp_path / "shield"), str(tmp_path / "images.npz")
+    np.savez(images, images=digits.clean[:64], labels=digits.labels[:64])
+    run(["fit", str(folder), images, "--out", shield, "--witness", "none"])
+    capsys.readouterr()
+    run(["evaluate", shield, "--clean", images, "--json"])
+    assert json.loads(capsys.readouterr().out)["false_alarms"] < 0.2
+    assert Shield.load(shield).blueprint.victim.spec.class_names == tuple("aabcdefghi")
+
+
+def test_a_torchscript_folder_is_read_as_tritons_backend_reads_it(tmp_path):
+    torch = pytest.importorskip("torch")
+
+    class Pair(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.body, self.head = torch.nn.Conv2d(1, 6, 3), torch.nn.Linear(6, 3)
+
+        def forward(self, x):
+            features = self.body(x).relu().mean((2, 3))
+            return features, self.head(features)
+
+    (tmp_path / "1").mkdir()
+    torch.jit.trace(Pair(), torch.zeros(1, 1, 12, 20)).save(tmp_path / "1" / "model.pt")
+    (tmp_path / "labels.txt").write_text("a\nb\nc")
+    configured(
+        tmp_path,
+        'backend: "pytorch" max_batch_size: 8 input [{name: "INPUT__0" dims: [1, 12, 20]}] '
+        'output [{name: "OUTPUT__1" dims: [3] label_filename: "labels.txt"}]',
+    )
+    spec = split(load_victim(tmp_path, trust=True), noise(2, (1, 12, 20))).spec
+    assert (spec.input.shape, spec.class_names) == ((1, 12, 20), ("a", "b", "c"))
 
 
 def test_a_shields_folder_is_a_victim_while_it_holds_the_original(folder):

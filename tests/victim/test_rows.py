@@ -113,13 +113,15 @@ def test_dynamic_int8_is_not_proven(tmp_path):
     )
     spec = split(load_victim(tmp_path / "int8.onnx"), noise(3)).spec
     assert spec.rows_apart is False and any("by one range" in note for note in spec.notes)
+    assert any("without VNNI" in note for note in spec.notes)
 
 
 @pytest.mark.parametrize("name", ["keras", "batch_of_eight", "several_outputs", "torchscript"])
 def test_usual_exports_are_proven(form, name):
     graph = load_victim(form(name).source, trust=True, example_shape=(1, 28, 28))
     victim = split(graph, noise(3, graph.input.shape), every_output=True)
-    assert victim.spec.rows_apart and Session(victim.front).fixed_batch is None
+    assert victim.spec.rows_apart
+    assert (Session(victim.front).fixed_batch is not None) == form(name).stepwise
 
 
 def test_attention_within_an_image_and_squeeze_and_excite_are_proven():

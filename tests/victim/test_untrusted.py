@@ -154,11 +154,22 @@ def test_a_side_file_is_read_from_the_victims_folder_only(folder, place):
     values.tofile(folder / "own")
     (folder / "link").symlink_to(folder.parent / "private")
     (folder / "up").symlink_to(folder.parent)
-    (folder / "hard").hardlink_to(folder.parent / "private")
+    (folder / "hard").hardlink_to(folder / "own")  # As DVC and `cp -al` leave them.
     assert values.tobytes() in load_from(folder, reading("own", place)).model.SerializeToString()
-    for location in "../private", folder.parent / "private", "link", "up/private", "hard", "\0":
+    for location in "../private", folder.parent / "private", "link", "up/private", "\0":
         with pytest.raises(InputError, match="side file"):
             load_from(folder, reading(location, place))
+
+
+def test_a_side_file_may_be_linked_into_the_store_that_holds_the_model(folder, tmp_path):
+    """As in the Hugging Face cache."""
+    values, blobs = np.float32([3, 1, 4, 1.5]), tmp_path / "blobs"
+    blobs.mkdir()
+    values.tofile(blobs / "a")
+    (blobs / "b").write_bytes(reading("weights").SerializeToString())
+    (folder / "weights").symlink_to(blobs / "a")
+    (folder / "model.onnx").symlink_to(blobs / "b")
+    assert values.tobytes() in load_victim(folder / "model.onnx").model.SerializeToString()
 
 
 def test_a_missing_or_short_side_file_is_named(folder):

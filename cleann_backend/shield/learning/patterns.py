@@ -38,6 +38,14 @@ def best_pattern(
     return best if best.inside >= LEAST_UNDONE else readings[2]
 
 
+def is_outdone(
+    blueprint: Blueprint, observer: Observer, carriers: Array, target: int, known: list[Trigger]
+) -> bool:
+    """Whether a new pattern mends far more of the `carriers` than any that is `known`."""
+    most = max((_tried(blueprint, observer, carriers, each).wholly for each in known), default=0)
+    return best_pattern(blueprint, observer, carriers, target).wholly >= most + LEAST_UNDONE
+
+
 def with_matched_filter(
     blueprint: Blueprint, observer: Observer, carriers: Array, target: int
 ) -> tuple[Blueprint, float]:

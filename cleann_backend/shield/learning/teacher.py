@@ -12,7 +12,12 @@ from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.shield.learning.checks import borne_out, crowded, turned
 from cleann_backend.shield.learning.lessons import LEAST_RECOGNISED, recognising, with_lessons
-from cleann_backend.shield.learning.patterns import LEAST_UNDONE, best_pattern, with_matched_filter
+from cleann_backend.shield.learning.patterns import (
+    LEAST_UNDONE,
+    best_pattern,
+    is_outdone,
+    with_matched_filter,
+)
 from cleann_backend.shield.learning.report import Act, Change, LearnedTrigger
 from cleann_backend.shield.learning.sightings import Observer, Sightings
 from cleann_backend.stages import Blueprint
@@ -221,7 +226,10 @@ class _Teacher:
 
     def _learn_pattern(self, given: Sightings, target: int) -> None:
         """Formats 1 and 2 kept no baseline, and learn only fixed patterns and colour filters."""
-        pool = given[given.flagged & ~given.filtered & ~given.junk]
+        pool = given[given.flagged & ~given.junk]
+        if pool.filtered.any() and self._is_outdone(pool[pool.filtered], target):
+            # One colour filter's score can match another's images, which it cannot restore.
+            pool = replace(pool, filtered=np.zeros(len(pool), bool))
         pool = self._unexplained(pool, target)[-MOST_ROWS:]
         if len(pool) < LEAST_FOR_PATTERN:
             return
@@ -240,6 +248,11 @@ class _Teacher:
         reason = f"{len(pool)} flagged inputs of this class share a pattern"
         if self._add(replace(lesson, undoable=True), reason) and share >= LEAST_RECOGNISED:
             self.blueprint = matching
+
+    def _is_outdone(self, group: Sightings, target: int) -> bool:
+        carriers = self._observer.planes(self._images, group.places[-MOST_ROWS:])
+        known = [lesson.pattern for lesson in self._of_class(target)]
+        return is_outdone(self.blueprint, self._observer, carriers, target, known)
 
     def _drafted(
         self, group: Sightings, target: int, baseline: Baseline | None = None, *known: Lesson

@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 
 from cleann_backend.cli import run
+from cleann_backend.triton.repository import read_served
 from cleann_backend.triton.server import Server
 
 
@@ -25,14 +26,20 @@ def url(demo):
         yield f"grpc://{server.grpc_address}/digits"
 
 
+@pytest.fixture(scope="module")
+def learned(demo):
+    return read_served(demo[0] / "models" / "digits").shield
+
+
 def test_the_demo_shows_an_attack_and_its_defeat(demo):
     folder, printed = demo
 
     def row(title):
         return [float(cell) for cell in re.search(rf"{title} +(\S+)% +(\S+)%", printed).groups()]
 
-    bare, shielded = row("flagged or not")
+    bare, shielded = row("served their class")
     assert bare > 95 and shielded < 5
+    assert re.search(r"Learned: trigger \w+, for class", printed)
     assert row("False alarms")[1] < 4
     assert row("True label recovered")[1] > 85
     with Image.open(folder / "demo.png") as picture:
@@ -45,16 +52,16 @@ def test_the_demo_overwrites_nothing_but_its_own(cleann, tmp_path):
     assert (tmp_path / "victim.onnx").read_bytes() == b"mine"
 
 
-def test_evaluate_gives_the_same_figures_over_grpc(cleann, demo, url, data):
+def test_evaluate_gives_the_same_figures_over_grpc(cleann, learned, url, data):
     sets = ["--clean", data / "clean", "--triggered", data / "triggered", "--target", 0]
-    local, served = (cleann("evaluate", target, *sets) for target in (demo[0] / "shield", url))
+    local, served = (cleann("evaluate", target, *sets) for target in (learned, url))
     assert served.status == 0
     assert served == local
 
 
-def test_scan_gives_the_same_verdicts_over_grpc_and_a_report(cleann, demo, url, data, tmp_path):
+def test_scan_gives_the_same_verdicts_over_grpc_and_a_report(cleann, learned, url, data, tmp_path):
     words = [data / "clean", data / "triggered", "--json"]
-    local = cleann("scan", demo[0] / "shield", *words).objects
+    local = cleann("scan", learned, *words).objects
     served = cleann("scan", url, *words, "--report", tmp_path / "page.html").objects
     assert served == [line | {"score": pytest.approx(line["score"], abs=1e-2)} for line in local]
     assert "<figcaption>Mask" in (tmp_path / "page.html").read_text()
