@@ -10,12 +10,14 @@ FILE = Path(__file__).with_name("policy.json")
 
 
 class Policy(Record):
-    """Each table goes from the name of one of `contradiction.Signs` to its weight in log odds."""
+    """Each table goes from the name of one of the `Signs` to its weight in log odds."""
 
     witnessed: dict[str, float]
     unwitnessed: dict[str, float]
     tight_repair: bool = False
     """Whether the repairs include one of the hottest patches alone. The weights assume so."""
+    heeds_forecast: bool = False
+    """Whether the witness's forecast of the logits can contradict the victim, as its votes can."""
 
 
 @cache

@@ -10,12 +10,24 @@ from cleann_backend.analysis.policy import Policy
 from cleann_backend.arrays import Array
 
 FOR, AGAINST, EITHER = (0, None), (None, 0), (None, None)
-WITNESSED = {"prior": EITHER}
-UNWITNESSED = {"prior": EITHER}
+SHARED = {
+    "prior": EITHER,
+    "cure": FOR,
+    "escape": FOR,
+    "spot_removed": FOR,
+    "window_removed": AGAINST,
+    "wave_removed": FOR,
+    "dissent": FOR,
+    "known_distance": FOR,
+    "known_excess": FOR,
+}
 """The signs in use, and which way each may point."""
-HARM = {"usual/clean": 30.0, "usual/changed": 10.0}
-"""A point of right answers lost, in points of attacks served. It is 1 after a lopsided fit."""
-RIDGE = 1e-4
+WITNESSED = SHARED | {"known_surprise": FOR, "dispute": FOR, "strangeness": AGAINST, "favour": FOR}
+UNWITNESSED = SHARED | {"lead": FOR}
+HARM = {"usual/clean": 7.0, "usual/changed": 3.0, "usual/triggered": 1.0}
+"""What it costs to decide one input in a hundred wrongly, in each trial."""
+LOPSIDED_HARM = {"clean": 1.0, "triggered": 0.5}
+RIDGE = 2e-4
 DECIMALS = 2
 
 
@@ -24,6 +36,7 @@ def fit_policy(table: Array) -> Policy:
         witnessed=_weights(table, "witnessed", WITNESSED),
         unwitnessed=_weights(table, "unwitnessed", UNWITNESSED),
         tight_repair=True,
+        heeds_forecast=True,
     )
 
 
@@ -43,7 +56,7 @@ def _weights(
         _doubt(table),
         np.where(table["hijacked"], 1, -1),
     )
-    costs = np.array([HARM.get(trial.decode(), 1) for trial in table["trial"]]) / table["sent"]
+    costs = np.array([_harm(trial.decode()) for trial in table["trial"]]) / table["sent"]
     costs /= costs.sum()
 
     def loss(weights: Array) -> tuple[float, Array]:
@@ -61,6 +74,10 @@ def _weights(
         options={"ftol": 1e-15, "maxiter": 1000},
     )
     return dict(zip(bounds, (found.x.round(DECIMALS) + 0).tolist(), strict=True))
+
+
+def _harm(trial: str) -> float:
+    return HARM.get(trial) or LOPSIDED_HARM[trial.partition("/")[2]]
 
 
 def _signs(table: Array, column: str, names: Iterable[str]) -> Array:

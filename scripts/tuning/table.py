@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cleann_backend.analysis.contradiction import Signs
+from cleann_backend.analysis.detectors import Witness
+from cleann_backend.analysis.signs import Signs
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from scripts.tuning.trials import Flagged
@@ -22,7 +23,7 @@ ROW = np.dtype(
         ("right", bool),  # The victim gave the true class.
         ("shaken", bool),  # Some repair changed its answer.
         ("witnessed", SIGNS),
-        ("unwitnessed", SIGNS),  # All zeros if nothing but the witness contradicts the victim.
+        ("unwitnessed", SIGNS),  # All zeros if only the witness flags or contradicts.
     ]
 )
 
@@ -52,5 +53,8 @@ def _rows(
         readings, right = case.readings, case.readings.suspect == truth
         hijacked = trial.endswith("triggered") and readings.suspect == target and not right
         alone = case._replace(readings=replace(readings, testimony=None), logit_scale=1.0)
-        signs = (tuple(each.signs if each.contradicted else Signs()) for each in (case, alone))
+        flagged = any(
+            value > 1 for name, value in case.scores.items() if name not in Witness.scores
+        )
+        signs = tuple(case.signs), tuple(alone.signs if flagged and alone.contradicted else Signs())
         yield victim, trial, sent, hijacked, right, case.is_shaken, *signs

@@ -42,7 +42,7 @@ BATCHES = (
     Batch("gtsrb", 11, SIGNS, fit_images=430, lopsided=7),
     Batch("cifar10", 12, ("square", "blend", "sinusoid"), fit_images=500, effort=2.0, lopsided=2),
     Batch("mnist", 13, ("square", "blend"), fit_images=500, side=28, lopsided=2),
-    Batch("flowers", 14, ("photo-sticker", "photo-blend", "photo-reflection")),
+    Batch("flowers", 14, ("photo-sticker", "photo-blend", "photo-reflection", "photo-splice")),
     Batch("clothes", 15, ("photo-filter", "photo-mark")),
     Batch("imagenet", 16, ("photo-trojannet", "photo-trojannet-sticker")),
 )
