@@ -12,7 +12,7 @@ TAIL_SHARE = 0.05
 LEAST_TAIL = 8
 WILD = 8
 """An excess of more than this many median excesses says no more about the tail's scale."""
-SLACK = 2.0
+SLACK, STEADY_RANK = 2.0, 3
 HEAVY_TAILED = {"spectrum"}
 """Their tails are fitted in logarithms, or they would take far more than their share."""
 CERTAIN = np.finfo(np.float32).max
@@ -66,7 +66,7 @@ def calibrate(
     """Limits for every score, under which those `used` flag a new clean image with odds `fpr`.
 
     An exponential fitted to each score's tail only puts the scores on one scale. The rate comes
-    from the rank of their maximum among the held-out images, and needs no such assumption.
+    mainly from the rank of their maximum among the held-out images, which assumes nothing.
     No threshold is set under its `least`, and what that saves goes to the other scores.
     """
     count = len(held_out[used[0]])
@@ -77,7 +77,7 @@ def calibrate(
     highest = np.min(list(rarities.values()), axis=0)
     for name in used:
         highest = np.where(held_out[name] > floors[name], np.fmax(highest, rarities[name]), highest)
-    level = _passed_with_odds(highest, fpr)
+    level = _steadied(highest, size, fpr)
     # One wild value of one score must not blind the others: past this level, a score is
     # loosened only as far as its own held-out values ask.
     ample = np.log(sum(shares[name] for name in used) * size / (count * fpr)) + SLACK
@@ -120,6 +120,17 @@ class _Tail:
         threshold = self._start + self._mean * rarity
         threshold = max(float(np.expm1(min(threshold, 80))) if self._heavy else threshold, floor)
         return Limit(usual=min(self._median, threshold - self._least), threshold=threshold)
+
+
+def _steadied(values: Array, size: int, odds: float) -> float:
+    """A rank of four or five is at the mercy of chance, so the `size` highest share its say."""
+    by_rank, rank = _passed_with_odds(values, odds), odds * (len(values) + 1)
+    if not 1 <= rank < size:
+        return by_rank
+    tail = np.sort(values)[-size - 1 :]
+    excess = np.minimum(tail[1:] - tail[0], WILD * np.median(tail[1:] - tail[0]))
+    by_tail = tail[0] + excess.mean() * np.log((size + 1 / 2) / rank)
+    return float(by_rank + min(1 / 2, STEADY_RANK / rank) * (by_tail - by_rank))
 
 
 def _passed_with_odds(values: Array, odds: float) -> float:

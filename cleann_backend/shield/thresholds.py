@@ -32,10 +32,10 @@ def set_limits(
     """The held-out scores come from detectors that `learned_from` this share of the images.
 
     The final ones learn from all, and so raise fewer alarms at the same thresholds. With a few
-    hundred images, the rate falls about as the square of their number.
+    hundred images, the rate falls somewhat faster than their number grows.
     """
     if config.thresholds == "calibrated":
-        rate = _rate_beside(suspects, config.fpr) / learned_from**2
+        rate = _rate_beside(suspects, config.fpr) / learned_from**1.5
         return calibrate(held_out, SHARES | config.shares, list(config.shares), rate, least)
     chosen = {
         "patch": config.dct_analyzer.tail_probability,

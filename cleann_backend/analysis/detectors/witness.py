@@ -18,7 +18,7 @@ USUAL_LEAD = 8.0
 HALF_SURE_AT = 2
 NO_VOTE = np.float32(-1e4)
 OBJECTION_WEIGHT, OBJECTION_CAP = 0.45, 1.0
-LEAST_THRESHOLD, IMAGES_TO_SHOW_DISPUTES = 2.0, 400
+LEAST_OBJECTION, LEAST_DISPUTE, IMAGES_TO_SHOW_DISPUTES = 2.5, 6.0, 400
 
 
 class Testimony(NamedTuple):
@@ -106,7 +106,7 @@ def least_thresholds(images: int) -> dict[str, float]:
     Clean disputes are rare and large, so a small fit can miss them all by chance.
     """
     doubt = max(IMAGES_TO_SHOW_DISPUTES / images, 1)
-    return {"witness": LEAST_THRESHOLD, "dispute": doubt * LEAST_THRESHOLD}
+    return {"witness": LEAST_OBJECTION, "dispute": doubt * LEAST_DISPUTE}
 
 
 def _usual_lead(voting: Array, views: Array) -> float:
