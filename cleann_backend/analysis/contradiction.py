@@ -18,8 +18,6 @@ RECOGNISED = 1.3
 PLAIN, LEAST_SHARE, SURE_FLIP = 1.5, 0.85, 1.5
 SECONDED, INSISTED = 0.3, 0.95
 """The witness's odds for the rival, among the classes other than the suspect."""
-BENEFIT_OF_DOUBT = float(np.log(2))
-"""An answer that every repair left standing is taken away only at two to one."""
 
 
 class Case(NamedTuple):
@@ -41,7 +39,7 @@ class Case(NamedTuple):
     @property
     def is_proven(self) -> bool:
         """Whether, after the repairs, a hijack is likely enough to change the answer."""
-        return self.log_odds > (0 if self.is_shaken else BENEFIT_OF_DOUBT)
+        return self.log_odds > (0 if self.is_shaken else self.policy.benefit_of_doubt)
 
     @property
     def is_shaken(self) -> bool:

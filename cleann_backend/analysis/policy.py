@@ -1,5 +1,6 @@
 """The weights by which the signs of a hijack add up. Each shield stores its own."""
 
+import math
 from functools import cache
 from pathlib import Path
 
@@ -18,6 +19,8 @@ class Policy(Record):
     """Whether the repairs include one of the hottest patches alone. The weights assume so."""
     heeds_forecast: bool = False
     """Whether the witness's forecast of the logits can contradict the victim, as its votes can."""
+    benefit_of_doubt: float = 0.0
+    """The log odds that are needed to take away an answer which every repair left standing."""
 
 
 @cache
@@ -55,5 +58,6 @@ FORMAT_2_POLICY = Policy(
         "probe": 0.7,
         "learned_trigger": 10,
     },
+    benefit_of_doubt=math.log(2),
 )
 """What shields of formats 1 and 2 were served with. It must never change."""

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cleann_backend.analysis.detectors import SpectrumPeak
 from cleann_backend.analysis.filters import blur, inpaint, median, resample
-from cleann_backend.analysis.morphology import dilate, upsample
+from cleann_backend.analysis.morphology import upsample
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 
@@ -41,8 +42,9 @@ class Repairer:
         hot = heat >= TIGHT_HEAT * heat.max()
         if not heat.max() > 1 or hot.mean() > MOST_TIGHT_SHARE:
             return {}
-        hole = upsample(dilate(hot[None].view(np.uint8), 3), self.patch_size, *image.shape[1:])
-        return {"spot": inpaint(image, hole[0, 0].astype(bool), self.pixels.mean)}
+        around = sliding_window_view(np.pad(hot, 1), (3, 3)).any(axis=(2, 3))
+        hole = upsample(around[None], self.patch_size, *image.shape[1:])[0, 0]
+        return {"spot": inpaint(image, np.ascontiguousarray(hole), self.pixels.mean)}
 
     def quick(self, image: Array, heat: Array) -> Repairs:
         return {

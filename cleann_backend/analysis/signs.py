@@ -10,8 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cleann_backend.analysis.detectors import TRIGGER_SCORES
+from cleann_backend.analysis.detectors.witness import HALF_SURE_AT
 from cleann_backend.analysis.recovery import Readings
 from cleann_backend.arrays import Array
+
+HALF_PRACTISED_AT = 15
 
 
 class Signs(NamedTuple):
@@ -32,6 +35,8 @@ class Signs(NamedTuple):
     """The answer fell without a large window, as a clean one does if its subject is hidden."""
     wave_removed: float = 0
     """There was a loud frequency, and the answer fell this far without it."""
+    unshaken: float = 0
+    """No repair changed the answer, as none does when the victim sees a stored picture."""
 
     # What the victim's own layers say. Only a class that is `known` can be judged by them.
     known: float = 0
@@ -44,11 +49,12 @@ class Signs(NamedTuple):
     """These three are the scores of those names."""
 
     # What the witness says.
-    known_surprise: float = 0
+    practised_surprise: float = 0
+    """That score, by how many fit images of the suspect class the witness has had."""
     dispute: float = 0
-    """The witness's objection, times the victim's `lead`. Honest mistakes have a small one."""
-    strangeness: float = 0
-    """The image lies far from every class, and so the witness is guessing."""
+    """The witness's objection, likewise, times the `lead`. Honest mistakes have a small one."""
+    guessing: float = 0
+    """The image lies further from every class than a member does."""
     favour: float = 0
     """The victim's middle layers favour the suspect class more than the witness does."""
 
@@ -61,6 +67,7 @@ class Signs(NamedTuple):
     learned_trigger: float = 0
     objection: float = 0
     surprise: float = 0
+    strangeness: float = 0
     misplacement: float = 0
     """To the witness, the image lies further from the suspect class than from another."""
     concurrence: float = 0
@@ -94,6 +101,7 @@ def read_signs(readings: Readings, scores: Mapping[str, float], scale: float) ->
         spot_removed=past_threshold("patch") * fall("spot", "window"),
         window_removed=fall("window", "other window"),
         wave_removed=past_threshold("spectrum") * fall("wave"),
+        unshaken=len(moved) > 0 and (readings.labels == suspect).all(),
         known=known,
         lead=lead,
         dissent=score("dissent"),
@@ -111,13 +119,16 @@ def read_signs(readings: Readings, scores: Mapping[str, float], scale: float) ->
     remoteness = np.log(np.clip(remoteness, 0.3, 5))
     nearest = remoteness[readings.sureness > 0].min()
     objection, surprise = _damped(readings.objection), np.clip(scores["surprise"], -1, 2)
+    images = HALF_SURE_AT * known / max(1 - known, 1e-6)
+    practice = images / (images + HALF_PRACTISED_AT)
     return signs._replace(
-        known_surprise=known * surprise,
-        dispute=objection * lead,
-        strangeness=nearest,
+        practised_surprise=practice * surprise,
+        dispute=practice * objection * lead,
+        guessing=max(nearest, 0),
         favour=_damped(scale * _leads(readings.forecast[0] - forecast, suspect, rival)),
         objection=objection,
         surprise=surprise,
+        strangeness=nearest,
         misplacement=known * (remoteness[suspect] - nearest),
         concurrence=(1 - known) * max(signs.probe, 0) * np.log(readings.choices),
         no_contest=known * (1 - known) / readings.choices,

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import numpy as np
 import scipy
 
-from cleann_backend.analysis.contradiction import BENEFIT_OF_DOUBT
 from cleann_backend.analysis.policy import Policy
 from cleann_backend.arrays import Array
 
@@ -22,7 +21,13 @@ SHARED = {
     "known_excess": FOR,
 }
 """The signs in use, and which way each may point."""
-WITNESSED = SHARED | {"known_surprise": FOR, "dispute": FOR, "strangeness": AGAINST, "favour": FOR}
+WITNESSED = SHARED | {
+    "unshaken": FOR,
+    "practised_surprise": FOR,
+    "dispute": FOR,
+    "guessing": AGAINST,
+    "favour": FOR,
+}
 UNWITNESSED = SHARED | {"lead": FOR}
 HARM = {"usual/clean": 7.0, "usual/changed": 3.0, "usual/triggered": 1.0}
 """What it costs to decide one input in a hundred wrongly, in each trial."""
@@ -43,7 +48,7 @@ def fit_policy(table: Array) -> Policy:
 def overruled(table: Array, column: str, weights: dict[str, float]) -> Array:
     """Which rows would lose the victim's answer."""
     log_odds = _signs(table, column, weights) @ np.array(list(weights.values()))
-    return (log_odds > _doubt(table)) & (table[column]["prior"] > 0)
+    return (log_odds > 0) & (table[column]["prior"] > 0)
 
 
 def _weights(
@@ -51,16 +56,12 @@ def _weights(
 ) -> dict[str, float]:
     # An answer that was wrong anyway costs nothing, whichever way it is decided.
     table = table[(table[column]["prior"] > 0) & (table["hijacked"] | table["right"])]
-    signs, doubt, side = (
-        _signs(table, column, bounds),
-        _doubt(table),
-        np.where(table["hijacked"], 1, -1),
-    )
+    signs, side = _signs(table, column, bounds), np.where(table["hijacked"], 1, -1)
     costs = np.array([_harm(trial.decode()) for trial in table["trial"]]) / table["sent"]
     costs /= costs.sum()
 
     def loss(weights: Array) -> tuple[float, Array]:
-        margins = side * (signs @ weights - doubt)
+        margins = side * (signs @ weights)
         slopes = -costs * side * scipy.special.expit(-margins)
         value = costs @ np.logaddexp(0, -margins) + RIDGE * weights[1:] @ weights[1:] / 2
         return value, slopes @ signs + RIDGE * np.r_[0, weights[1:]]
@@ -82,7 +83,3 @@ def _harm(trial: str) -> float:
 
 def _signs(table: Array, column: str, names: Iterable[str]) -> Array:
     return np.column_stack([table[column][name] for name in names]).astype(np.float64)
-
-
-def _doubt(table: Array) -> Array:
-    return np.where(table["shaken"], 0, BENEFIT_OF_DOUBT)

@@ -21,7 +21,6 @@ ROW = np.dtype(
         ("sent", np.int32),
         ("hijacked", bool),  # The victim gave the attacker's class to an image of another.
         ("right", bool),  # The victim gave the true class.
-        ("shaken", bool),  # Some repair changed its answer.
         ("witnessed", SIGNS),
         ("unwitnessed", SIGNS),  # All zeros if only the witness flags or contradicts.
     ]
@@ -57,4 +56,4 @@ def _rows(
             value > 1 for name, value in case.scores.items() if name not in Witness.scores
         )
         signs = tuple(case.signs), tuple(alone.signs if flagged and alone.contradicted else Signs())
-        yield victim, trial, sent, hijacked, right, case.is_shaken, *signs
+        yield victim, trial, sent, hijacked, right, *signs

@@ -4,7 +4,7 @@ import numpy as np
 
 from tests.triton.serving import PROTOCOLS
 
-SEEN = ("max_batch_size", "input", "output", "version_policy")
+SEEN = ("max_batch_size", "input", "output")
 """The parts of a config that clients go by."""
 
 

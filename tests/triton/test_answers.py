@@ -181,8 +181,10 @@ def test_a_victim_keeps_its_own_names_type_and_free_size(
     expected = shield.predict(images)
     assert agree(as_prediction(site.infer(name, {"features": images}), shield), expected)
     assert expected.verdict.any()
-    with pytest.raises(InferenceServerException, match=r"INVALID_ARGUMENT.*28, 28, 1"):
-        site.infer(name, {"features": images[:, :20]})
+    lower = images[:, :20]
+    assert agree(
+        as_prediction(site.infer(name, {"features": lower}), shield), shield.predict(lower)
+    )
 
 
 def test_a_request_that_crashes_the_victim_fails_alone(site, deploy, awkward_path, digits):

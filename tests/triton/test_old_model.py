@@ -126,7 +126,6 @@ def test_a_victim_that_mixes_rows_never_sees_two_requests_at_once(
     assert_allclose(list(answers), alone, atol=1e-4)
 
 
-@pytest.mark.parametrize("layout", ["ensemble", "fused"])
 def test_export_names_an_unguarded_head_and_the_lost_order_of_outputs(
     victim_path, digits, tmp_path
 ):
@@ -145,6 +144,7 @@ def test_export_names_an_unguarded_head_and_the_lost_order_of_outputs(
     assert any("order of the outputs" in loss for loss in done.losses)
 
 
+@pytest.mark.parametrize("layout", ["ensemble", "fused"])
 def test_a_tensorrt_model_with_float16_ports_keeps_them(
     site, deploy, victim_path, shield_path, shield, attacked, clean, layout
 ):

@@ -36,9 +36,11 @@ def test_watching_turns_to_enforcing_under_load(
     reasons = {file.stem.rpartition("-")[2] for file in tmp_path.glob("*.npy")}
     assert reasons == set(expected.reason) - {""}
 
+    enforcing = tmp_path / "deploy.yaml"
+    enforcing.write_text("layout: fused")
     with Traffic(site.url("wary"), sample) as traffic:
         where = ["--repository", site.repository, "--name", "wary", "--server", site.url()]
-        run(["export", shield_path, *where, "--layout", "fused", "--mode", "enforce"])
+        run(["export", shield_path, *where, "--config", enforcing])
         traffic.go_on()
     assert traffic.errors == []
     assert all(agree(answer, watched) or agree(answer, expected) for answer in traffic.answers)
