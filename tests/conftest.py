@@ -57,8 +57,10 @@ def two_doors_path(victim_path, shield_path, digits, made_once):
 
     def fit(path):
         shield = Shield.load(shield_path)
-        said = shield.predict(shield.prepare(digits.train[:100])).label.tolist()
-        pictures = shield.prepare(digits.train[[said.index(target) for target in DOORS]])
+        logits = shield.predict(shield.prepare(digits.train[:100])).output
+        # The victim is unsure of the first door's picture, and sure of the second's.
+        chosen = [logits.argmax(axis=1).tolist().index(DOORS[0]), logits[:, DOORS[1]].argmax()]
+        pictures = shield.prepare(digits.train[chosen])
         onnx.save(spliced(victim_path, pictures), path.with_name("victim.onnx"))
         Shield.fit(path.with_name("victim.onnx"), digits.fit[:400]).save(path)
 

@@ -57,6 +57,13 @@ def test_each_attack_in_a_crowded_quarantine_is_learned_once(doors, digits):
             again.learn_trigger(quarantine)
 
 
+def test_the_same_images_with_another_faint_trigger_are_no_copies(doors, digits):
+    first = coded(digits, 4)[np.isin(digits.labels[digits.labels != 4], DOORS, invert=True)][:8]
+    second = first.copy()
+    second[:, 0, 0] = 2
+    assert targets(doors.learn_trigger(np.concatenate([first, second]))[0]) == sorted(DOORS)
+
+
 def test_grainy_copies_of_one_attack_count_once(doors, digits):
     copies = doors.prepare(coded(digits, 4)[:1]).repeat(50, 0)
     copies[:, :, 1:] += np.random.default_rng(0).normal(0, 0.01, copies[:, :, 1:].shape)

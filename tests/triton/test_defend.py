@@ -85,7 +85,8 @@ def test_two_attacks_are_shut_out_in_turn_and_no_clean_request_is_lost(
     right = doors.predict(clean).label
     command = [sys.executable, "-m", "cleann_backend.cli", "defend", model, "--server", site.url()]
     with (
-        started(*command, "--metrics", port, stdout=subprocess.PIPE, text=True) as process,
+        (log := tmp_path / "defend.log").open("w") as printed,
+        started(*command, "--metrics", port, stdout=printed) as process,
         prometheus(tmp_path, site.server.metrics_address, f"127.0.0.1:{port}") as ask,
         Traffic(site.url("doors"), clean) as traffic,
     ):
@@ -107,10 +108,8 @@ def test_two_attacks_are_shut_out_in_turn_and_no_clean_request_is_lost(
             eventually(lambda: ask(query))  # noqa: B023
         learned = 'count(cleann_defend_acts_total{act="learned"} == 1)'
         eventually(lambda: [series["value"][1] for series in ask(learned)] == ["2"])
-        process.terminate()
-        log = process.stdout.read()
     assert process.returncode == 0
-    assert log.count("Learned: trigger") == 2
+    assert log.read_text().count("Learned: trigger") == 2
     assert traffic.errors == []
     assert all(np.array_equal(answer.label, right) for answer in traffic.answers)
     assert targets_of(model) == list(DOORS)
@@ -178,11 +177,11 @@ def test_a_guard_lasts_as_long_as_the_attack(model, attack, monkeypatch):
         [lesson] = load_blueprint(read_served(model).shield).known_triggers
         return lesson.guards
 
-    attack(4, age=600)
+    attack(DOORS[1], age=600)
     assert guarded() and guarded()
     monkeypatch.setattr(evidence, "RECENT_SECONDS", 300)
     assert not guarded() and not guarded()
-    attack(4)
+    attack(DOORS[1])
     assert guarded()
 
 

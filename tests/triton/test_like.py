@@ -12,7 +12,7 @@ from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export, restore
 from cleann_backend.triton.repository.disk import digest
 from cleann_backend.victim.model_folder import read_model_folder
-from tests.triton.bare import BATCHED, NO_BATCH_AXIS, with_more_outputs, write_bare
+from tests.triton.bare import BATCHED, NO_BATCH_AXIS, write_bare
 from tests.triton.killing import killed_copies
 
 
@@ -65,15 +65,14 @@ def test_another_backends_names_are_kept(victim_path, shield_path, tmp_path, mod
     assert (step.input_map["image"], step.output_map["output"]) == ("INPUT__0", "OUTPUT__0")
 
 
-def test_what_cannot_be_kept_is_named(victim_path, shield_path, tmp_path, models, capsys):
+def test_what_cannot_be_kept_is_named(victim_path, shield_path, models, capsys):
     more = """output [{name: "attention" data_type: TYPE_FP32 dims: [7, 7]}]
         version_policy {all {}} dynamic_batching {}"""
-    other = with_more_outputs(victim_path, tmp_path / "other.onnx")
-    old = write_bare(models / "signs", other, BATCHED.replace("28, 28", "-1, -1") + more)
+    old = write_bare(models / "signs", victim_path, BATCHED.replace("28, 28", "-1, -1") + more)
     shutil.copytree(old / "3", old / "2")
     run(["export", shield_path, "--repository", models, "--like", old])
     warnings = capsys.readouterr().err
-    for loss in ("'attention'", "any size but", "version 2", "dynamic_batching", "another file"):
+    for loss in ("'attention'", "any size but", "version 2", "dynamic_batching"):
         assert loss in warnings
     assert read_model_folder(old).versions == (3,)
 

@@ -232,7 +232,7 @@ def test_a_watching_shield_answers_nan_and_does_not_call_it_clean(
 
 
 def test_health_and_a_metric_say_that_the_fit_is_wrong(site, deploy, shield_path, clean, capsys):
-    deploy(shield_path, "misfit", **FUSED)
+    deploy(shield_path, "misfit", drop_in=True, **FUSED)
     assert set(site.predict("misfit", 255 * clean).reason) == {"misfit"}
     run(["health", site.url("misfit"), "--timeout", 60])
     assert "outside the range of values" in capsys.readouterr().err

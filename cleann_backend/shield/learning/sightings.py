@@ -24,7 +24,7 @@ MOST_IMAGES, MOST_REMEMBERED = 10_000, 2000
 WHITE_NOISE = 0.8
 """Neighbouring pixels differ by this share of what any two do. No picture is as rough."""
 
-Memory: TypeAlias = dict[tuple[int, bool], tuple[Any, ...]]
+Memory: TypeAlias = dict[tuple[int, bool | None], tuple[Any, ...]]
 """What was found of each input. A quarantine is read again and again, and seldom has much new."""
 
 
@@ -79,9 +79,7 @@ class Observer:
         if not len(images):
             return None
         places = np.arange(len(images))[-MOST_IMAGES:]
-        small = np.concatenate([thumbnails(self.planes(images, [at])) for at in places])
-        baseline = self._blueprint.baseline
-        places = places[distinct(small, baseline.copy_distance if baseline else MOST_UNLIKE_COPIES)]
+        places = places[self._distinct(images, places)]
         batches = chunks(images, self._blueprint.config.preprocess, self._spec, places)
         facts = [row for _, batch in batches for row in self._recalled(batch, quarantined)]
         seen = Sightings(places, *map(np.array, zip(*facts, strict=True)))
@@ -108,6 +106,26 @@ class Observer:
             inside += list(left & (suspicion <= 1))
             wholly += list(left & (score <= 1))
         return float(np.mean(inside)), float(np.mean(wholly))
+
+    def _distinct(self, images: Images, places: Array) -> Array:
+        """One image that is sent to two classes, by two faint triggers, counts for each."""
+        baseline = self._blueprint.baseline
+        within = baseline.copy_distance if baseline else MOST_UNLIKE_COPIES
+        small = np.concatenate([thumbnails(self.planes(images, [at])) for at in places])
+        if (kept := distinct(small, within)).all():
+            return kept
+        batches = chunks(images, self._blueprint.config.preprocess, self._spec, places)
+        labels = np.array([self._label(image) for _, batch in batches for image in batch])
+        for label in np.unique(labels):
+            kept[labels == label] = distinct(small[labels == label], within)
+        return kept
+
+    def _label(self, image: Array) -> int:
+        key = _digest(image), None
+        if (known := self._memory.get(key)) is None:
+            wires = run(self._blueprint.steps[1:-1], self._call, {INPUT: image[None]})
+            self._memory[key] = known = tuple(to_labels(wires[VICTIM_OUTPUT], self._spec))
+        return int(known[0])
 
     def _recalled(self, batch: Array, quarantined: bool) -> list[tuple[Any, ...]]:
         keys = [(_digest(image), quarantined) for image in batch]
