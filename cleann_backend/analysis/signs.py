@@ -44,9 +44,10 @@ class Signs(NamedTuple):
     lead: float = 0
     """How firmly the victim prefers the suspect to the rival."""
     dissent: float = 0
+    """That score, less where the probe had few other classes to choose from."""
     known_distance: float = 0
     known_excess: float = 0
-    """These three are the scores of those names."""
+    """These two are the scores of those names."""
 
     # What the witness says.
     practised_surprise: float = 0
@@ -104,7 +105,7 @@ def read_signs(readings: Readings, scores: Mapping[str, float], scale: float) ->
         unshaken=len(moved) > 0 and (readings.labels == suspect).all(),
         known=known,
         lead=lead,
-        dissent=score("dissent"),
+        dissent=(1 - 1 / readings.choices) * score("dissent"),
         known_distance=known * score("distance"),
         known_excess=known * score("excess"),
         spot=score("patch"),
