@@ -129,7 +129,7 @@ class Observer:
 
     def _recalled(self, batch: Array, quarantined: bool) -> list[tuple[Any, ...]]:
         keys = [(_digest(image), quarantined) for image in batch]
-        found = {key: facts for key in keys if (facts := self._memory.pop(key, None))}
+        found: Memory = {key: facts for key in keys if (facts := self._memory.pop(key, None))}
         if new := [row for row, key in enumerate(keys) if key not in found]:
             rows = zip(*self._facts(batch[new], quarantined), strict=True)
             found |= {keys[row]: facts for row, facts in zip(new, rows, strict=True)}
