@@ -83,6 +83,7 @@ def measure(
     lopsided: Annotated[list[str] | None, Option(help="A victim to try lopsided fits on.")] = None,
     learn: Annotated[bool, Option(help="Let the shield learn under attack.")] = False,
     images: Annotated[int | None, Option(min=1, help="The most clean images to use.")] = None,
+    attacks: Annotated[int | None, Option(min=2, help="The most triggered images to use.")] = None,
     paper: Annotated[bool, Option(help="Measure the paper preset.")] = True,
     baselines: Annotated[bool, Option(help="Measure STRIP, SCALE-UP and TED.")] = True,
     sweep: Annotated[bool, Option(help="Measure the victims of the sweep of sizes.")] = True,
@@ -92,7 +93,12 @@ def measure(
     if settings.paper:
         raise InputError(f"{config}: leave `preset` out, since both presets are measured")
     cases = [read_case(folder, target) for folder in find_cases(victims)]
-    cases = [replace(case, clean=case.clean[:images]) for case in cases]
+    cases = [
+        replace(
+            each, clean=each.clean[:images], triggered=each.triggered and each.triggered[:attacks]
+        )
+        for each in cases
+    ]
     cases = [case for case in cases if sweep or not case.attack.swept_area]
     if not cases:
         raise InputError("--no-sweep leaves no victim to measure")
