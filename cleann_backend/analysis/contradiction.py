@@ -39,7 +39,8 @@ class Case(NamedTuple):
     @property
     def is_proven(self) -> bool:
         """Whether, after the repairs, a hijack is likely enough to change the answer."""
-        return self.log_odds > (0 if self.is_shaken else self.policy.benefit_of_doubt)
+        doubt = 0 if self.is_shaken else self.policy.benefit_of_doubt
+        return self.log_odds > self.policy.proof + doubt
 
     @property
     def is_shaken(self) -> bool:

@@ -3,11 +3,13 @@
 import math
 from functools import cache
 from pathlib import Path
+from typing import Self
 
 from cleann_backend.arrays import Record
 
 FILE = Path(__file__).with_name("policy.json")
 """Written by `python -m scripts.tuning fit`."""
+NEARLY_ALL, THREE_TO_ONE = 0.99, math.log(3)
 
 
 class Policy(Record):
@@ -21,6 +23,13 @@ class Policy(Record):
     """Whether the witness's forecast of the logits can contradict the victim, as its votes can."""
     benefit_of_doubt: float = 0.0
     """The log odds that are needed to take away an answer which every repair left standing."""
+    proof: float = 0.0
+    """The log odds that are needed to take away any answer."""
+
+    def for_witness(self, catch: float | None) -> Self:
+        """Where the witness catches all hijacks they stand far out, so close calls are clean."""
+        plain = catch is not None and catch >= NEARLY_ALL
+        return self.model_copy(update={"proof": THREE_TO_ONE}) if plain else self
 
 
 @cache

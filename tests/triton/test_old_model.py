@@ -264,16 +264,16 @@ def test_a_full_model_is_healthy_only_if_it_has_answered_since(site, fused):
 def test_a_restore_that_cannot_load_leaves_the_shield(
     site, deploy, victim_path, shield_path, attacked, digits
 ):
-    model = write_bare(site.repository / "stays", victim_path, BATCHED)
+    model = write_bare(site.repository / "unrestored", victim_path, BATCHED)
     (model / "3" / "model.py").write_text("raise RuntimeError('gone')")
-    deploy(shield_path, "stays", like=model, **FUSED)
+    deploy(shield_path, "unrestored", like=model, **FUSED)
     config = (model / "config.pbtxt").read_bytes()
     with pytest.raises(CleannError, match="the shield stays"):
-        restore(site.repository, "stays", servers=[Control(site.url())])
+        restore(site.repository, "unrestored", servers=[Control(site.url())])
     assert (model / "config.pbtxt").read_bytes() == config
-    assert digits.target not in site.infer("stays", {"image": attacked}).as_numpy("logits").argmax(
-        1
-    )
+    assert digits.target not in site.infer("unrestored", {"image": attacked}).as_numpy(
+        "logits"
+    ).argmax(1)
 
 
 def test_a_polling_server_follows_after_an_export_that_was_killed_while_loading(
