@@ -32,8 +32,8 @@ class Case(NamedTuple):
         """Of a hijack. Minus infinity if nothing names another class."""
         if not self.contradicted:
             return -np.inf
-        weights = self.policy.witnessed if self.readings.testimony else self.policy.unwitnessed
         signs = self.signs
+        weights = self.policy.weights(self.readings.testimony is not None, signs.known)
         return float(sum(weight * getattr(signs, name) for name, weight in weights.items()))
 
     @property

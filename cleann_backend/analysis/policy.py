@@ -5,10 +5,14 @@ from functools import cache
 from pathlib import Path
 from typing import Self
 
+from pydantic import Field
+
 from cleann_backend.arrays import Record
 
 FILE = Path(__file__).with_name("policy.json")
 """Written by `python -m scripts.tuning fit`."""
+WELL_KNOWN = 0.7
+"""The sureness of a class with five fit images."""
 NEARLY_ALL, THREE_TO_ONE = 0.99, math.log(3)
 
 
@@ -17,6 +21,8 @@ class Policy(Record):
 
     witnessed: dict[str, float]
     unwitnessed: dict[str, float]
+    thin: dict[str, float] = Field(default_factory=dict)
+    """In place of `witnessed`, where the victim's class has hardly any fit images."""
     tight_repair: bool = False
     """Whether the repairs include one of the hottest patches alone. The weights assume so."""
     heeds_forecast: bool = False
@@ -25,6 +31,11 @@ class Policy(Record):
     """The log odds that are needed to take away an answer which every repair left standing."""
     proof: float = 0.0
     """The log odds that are needed to take away any answer."""
+
+    def weights(self, witnessed: bool, known: float) -> dict[str, float]:
+        if not witnessed:
+            return self.unwitnessed
+        return self.thin if self.thin and known < WELL_KNOWN else self.witnessed
 
     def for_witness(self, catch: float | None) -> Self:
         """Where the witness catches all hijacks they stand far out, so close calls are clean."""

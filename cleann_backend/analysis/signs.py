@@ -29,6 +29,8 @@ class Signs(NamedTuple):
     """How firmly the victim prefers the rival on some repair."""
     escape: float = 0
     """The same, out of a class that the fit images do not show."""
+    spot_escape: float = 0
+    """That, by how odd the oddest spot is."""
     spot_removed: float = 0
     """There was an odd spot, and the answer fell this far without it."""
     window_removed: float = 0
@@ -50,6 +52,8 @@ class Signs(NamedTuple):
     """These two are the scores of those names."""
 
     # What the witness says.
+    objection: float = 0
+    surprise: float = 0
     practised_surprise: float = 0
     """That score, by how many fit images of the suspect class the witness has had."""
     dispute: float = 0
@@ -66,8 +70,6 @@ class Signs(NamedTuple):
     """In a class that the fit images do not show."""
     probe: float = 0
     learned_trigger: float = 0
-    objection: float = 0
-    surprise: float = 0
     strangeness: float = 0
     misplacement: float = 0
     """To the witness, the image lies further from the suspect class than from another."""
@@ -99,6 +101,7 @@ def read_signs(readings: Readings, scores: Mapping[str, float], scale: float) ->
         cure=(moved * calmed).max() * moved.mean() if len(moved) else 0,
         flip=flip,
         escape=(1 - known) * flip,
+        spot_escape=score("patch") * (1 - known) * flip,
         spot_removed=past_threshold("patch") * fall("spot", "window"),
         window_removed=fall("window", "other window"),
         wave_removed=past_threshold("spectrum") * fall("wave"),

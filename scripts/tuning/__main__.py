@@ -54,7 +54,7 @@ def fit(
     rows = table.read(signs)
     fitted = fit_policy(rows)
     out.write_text(fitted.model_dump_json(indent=2) + "\n", encoding="utf-8")
-    changed = overruled(rows, "witnessed", fitted.witnessed)
+    changed = overruled(rows, fitted)
     errors = (rows["hijacked"] & ~changed) | (rows["right"] & changed)
     victims = {
         trial: len(set(rows["victim"][rows["trial"] == trial])) for trial in set(rows["trial"])

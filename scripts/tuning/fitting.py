@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy
 
-from cleann_backend.analysis.policy import Policy
+from cleann_backend.analysis.policy import WELL_KNOWN, Policy
 from cleann_backend.arrays import Array
 
 FOR, AGAINST, EITHER = (0, None), (None, 0), (None, None)
@@ -28,8 +28,21 @@ WITNESSED = SHARED | {
     "guessing": AGAINST,
     "favour": FOR,
 }
+THIN = {
+    "prior": EITHER,
+    "cure": FOR,
+    "flip": FOR,
+    "spot_escape": FOR,
+    "spot_removed": FOR,
+    "wave_removed": FOR,
+    "unshaken": FOR,
+    "lead": FOR,
+    "objection": FOR,
+    "surprise": FOR,
+    "guessing": AGAINST,
+}
 UNWITNESSED = SHARED | {"lead": FOR}
-HARM = {"usual/clean": 7.0, "usual/changed": 3.0, "usual/triggered": 1.0}
+HARM = {"usual/clean": 7.0, "usual/changed": 5.0, "usual/triggered": 1.0}
 """What it costs to decide one input in a hundred wrongly, in each trial."""
 LOPSIDED_HARM = {"clean": 1.0, "triggered": 0.5}
 RIDGE = 2e-4
@@ -37,18 +50,23 @@ DECIMALS = 2
 
 
 def fit_policy(table: Array) -> Policy:
+    thin = table["witnessed"]["known"] < WELL_KNOWN
     return Policy(
-        witnessed=_weights(table, "witnessed", WITNESSED),
+        witnessed=_weights(table[~thin], "witnessed", WITNESSED),
         unwitnessed=_weights(table, "unwitnessed", UNWITNESSED),
+        thin=_weights(table[thin], "witnessed", THIN),
         tight_repair=True,
         heeds_forecast=True,
     )
 
 
-def overruled(table: Array, column: str, weights: dict[str, float]) -> Array:
-    """Which rows would lose the victim's answer."""
-    log_odds = _signs(table, column, weights) @ np.array(list(weights.values()))
-    return (log_odds > 0) & (table[column]["prior"] > 0)
+def overruled(table: Array, policy: Policy) -> Array:
+    """Which rows would lose the victim's answer, in a shield with a witness."""
+    thin, usual = (
+        _signs(table, "witnessed", weights) @ np.array(list(weights.values()))
+        for weights in (policy.thin, policy.witnessed)
+    )
+    return np.where(table["witnessed"]["known"] < WELL_KNOWN, thin, usual) > 0
 
 
 def _weights(
