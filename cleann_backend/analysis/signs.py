@@ -54,10 +54,8 @@ class Signs(NamedTuple):
     # What the witness says.
     objection: float = 0
     surprise: float = 0
-    practised_surprise: float = 0
-    """That score, by how many fit images of the suspect class the witness has had."""
     dispute: float = 0
-    """The witness's objection, likewise, times the `lead`. Honest mistakes have a small one."""
+    """Its objection, by its practice in the class, times the `lead`, which mistakes lack."""
     guessing: float = 0
     """The image lies further from every class than a member does."""
     favour: float = 0
@@ -126,7 +124,6 @@ def read_signs(readings: Readings, scores: Mapping[str, float], scale: float) ->
     images = HALF_SURE_AT * known / max(1 - known, 1e-6)
     practice = images / (images + HALF_PRACTISED_AT)
     return signs._replace(
-        practised_surprise=practice * surprise,
         dispute=practice * objection * lead,
         guessing=max(nearest, 0),
         favour=_damped(scale * _leads(readings.forecast[0] - forecast, suspect, rival)),

@@ -23,7 +23,6 @@ SHARED = {
 """The signs in use, and which way each may point."""
 WITNESSED = SHARED | {
     "unshaken": FOR,
-    "practised_surprise": FOR,
     "dispute": FOR,
     "guessing": AGAINST,
     "favour": FOR,
