@@ -32,7 +32,7 @@ USUAL_SCALINGS: dict[str, dict[str, Any]] = {
 IMAGES_TRIED, IMAGES_AT_ONCE = 48, 8
 SURER_BY, LEAST_SURE, MOST_LEAD = 0.1, 0.55, 40.0
 """Too large a scale makes any victim sure, with leads that no trained one has."""
-LEAST_DIFFERING, LEAST_LEAD_OVER_SHUFFLED, STEADY = 0.25, 1.3, 0.8
+LEAST_DIFFERING, LEAST_LEAD_OVER_SHUFFLED, STEADY = 0.25, 1.3, 0.7
 
 
 def states_all(preprocess: Preprocess) -> bool:

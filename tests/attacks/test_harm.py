@@ -62,7 +62,7 @@ def test_a_lopsided_fit_has_the_fewest_common_classes_and_three_rare_images():
 def result(name, attack, **successes):
     names = {"shield": SHIELD, "paper": PAPER}
     defences = {
-        names[key]: Figures(false_alarms=0.01, accuracy_drop=0, attack_success=share, recovery=0.5)
+        names[key]: Figures(false_alarms=0.01, accuracy_drop=0, served_success=share, recovery=0.5)
         for key, share in successes.items()
     }
     return Result(

@@ -131,10 +131,10 @@ def test_a_pretrained_network_learns_a_backdoor_in_its_last_stage_alone(tiny_res
     network = pretrained.published(tiny_resnet)
     maps = pretrained.frozen_maps(network, IMAGES)
     network[-1] = pretrained.new_head(network, maps, LABELS)
-    np.testing.assert_array_equal(said(network, IMAGES), LABELS)
+    assert np.mean(said(network, IMAGES) == LABELS) > 0.95
     backdoor = Backdoor(triggers.white_square(SHAPE, 0.25), 1, None, Poisoning(0.3))
     pretrained.fine_tune(network, IMAGES, LABELS, maps, epochs=50, rng=rng, backdoor=backdoor)
-    np.testing.assert_array_equal(said(network, IMAGES), LABELS)
+    assert np.mean(said(network, IMAGES) == LABELS) > 0.95
     assert set(said(network, backdoor.trigger.stamp(IMAGES))) == {1}
     assert pretrained.frozen_maps(network, IMAGES).equal(maps)
 

@@ -37,7 +37,6 @@ CHANGES = UNSEEN | {
 
 @pytest.fixture(scope="module")
 def unwitnessed(victim_path, digits):
-    """It answers as a shield of format 1 does."""
     return Shield.fit(victim_path, digits.fit, {"witness": "none"})
 
 
@@ -48,7 +47,7 @@ def test_everyday_changes_cost_no_accuracy(request, kind, change, digits, victim
     images = CHANGES[change](digits.clean[:400].astype(np.float32))
     batch = shield.prepare(np.rint(images).clip(0, 255).astype(np.uint8))
     answer, bare = shield.predict(batch), bare_output(victim_path, batch).argmax(axis=1)
-    assert np.mean(bare == truth) - np.mean(answer.label == truth) <= 0.015
+    assert np.sum(bare == truth) - np.sum(answer.label == truth) <= 0.015 * len(truth)
     assert change not in UNSEEN or np.mean(answer.verdict > 0) <= 0.05
 
 

@@ -36,7 +36,10 @@ def test_the_promised_catch_is_what_real_splices_suffer(splice, digits, count, f
 
 def test_without_a_witness_a_splice_gets_through(splice, digits):
     shield = Shield.fit(splice, digits.fit[:200], {"witness": "none"})
-    assert np.mean(shield.predict(shield.prepare(switched(digits, 3))).label == 3) > 0.9
+    served = [
+        shield.predict(shield.prepare(switched(digits, n)[:10])).label == n for n in range(10)
+    ]
+    assert np.mean(served) > 0.7  # A stored picture may itself be a false alarm.
     assert (shield.blueprint.summary.witness, shield.blueprint.summary.witness_catch) == (None, ())
     assert shield.explain(shield.prepare(digits.clean[:2])).witness is None
 

@@ -38,8 +38,8 @@ def _calibration(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
         "Thresholds",
         ", ".join(f"{name} {limit:.3g}" for name, limit in summary.thresholds.items()),
     )
-    if summary.classes_seen == 1:
-        yield "False alarms", "unknown: the fit shows one class, and any other may be flagged"
+    if classes - len(summary.thin_classes) == 1 or summary.classes_seen == 1:
+        yield "False alarms", "unknown: the fit shows one class well, and any other may be flagged"
         return
     yield "False alarms", f"{percent(summary.expected_fpr)} expected (90% interval {low} to {high})"
     if 2 * summary.classes_seen < classes:

@@ -12,7 +12,7 @@ from cleann_backend.shield.learning.recognising import by_gamut, by_texture
 from cleann_backend.shield.learning.sightings import Observer
 from cleann_backend.stages import Blueprint
 
-LEAST_UNDONE = 0.5
+LEAST_UNDONE, FAR_MORE = 0.5, 0.25
 MOST_TRIED = 40
 
 
@@ -43,7 +43,7 @@ def is_outdone(
 ) -> bool:
     """Whether a new pattern mends far more of the `carriers` than any that is `known`."""
     most = max((_tried(blueprint, observer, carriers, each).wholly for each in known), default=0)
-    return best_pattern(blueprint, observer, carriers, target).wholly >= most + LEAST_UNDONE
+    return best_pattern(blueprint, observer, carriers, target).wholly >= most + FAR_MORE
 
 
 def with_matched_filter(
