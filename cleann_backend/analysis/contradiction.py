@@ -39,8 +39,7 @@ class Case(NamedTuple):
     @property
     def is_proven(self) -> bool:
         """Whether, after the repairs, a hijack is likely enough to change the answer."""
-        doubt = 0 if self.is_shaken else self.policy.benefit_of_doubt
-        return self.log_odds > self.policy.proof + doubt
+        return self.log_odds > (0 if self.is_shaken else self.policy.benefit_of_doubt)
 
     @property
     def is_shaken(self) -> bool:

@@ -3,7 +3,6 @@
 import math
 from functools import cache
 from pathlib import Path
-from typing import Self
 
 from pydantic import Field
 
@@ -13,7 +12,6 @@ FILE = Path(__file__).with_name("policy.json")
 """Written by `python -m scripts.tuning fit`."""
 WELL_KNOWN = 0.7
 """The sureness of a class with five fit images."""
-NEARLY_ALL, THREE_TO_ONE = 0.99, math.log(3)
 
 
 class Policy(Record):
@@ -29,18 +27,11 @@ class Policy(Record):
     """Whether the witness's forecast of the logits can contradict the victim, as its votes can."""
     benefit_of_doubt: float = 0.0
     """The log odds that are needed to take away an answer which every repair left standing."""
-    proof: float = 0.0
-    """The log odds that are needed to take away any answer."""
 
     def weights(self, witnessed: bool, known: float) -> dict[str, float]:
         if not witnessed:
             return self.unwitnessed
         return self.thin if self.thin and known < WELL_KNOWN else self.witnessed
-
-    def for_witness(self, catch: float | None) -> Self:
-        """Where the witness catches all hijacks they stand far out, so close calls are clean."""
-        plain = catch is not None and catch >= NEARLY_ALL
-        return self.model_copy(update={"proof": THREE_TO_ONE}) if plain else self
 
 
 @cache

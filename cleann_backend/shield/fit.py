@@ -149,8 +149,6 @@ class _Fit:
             more["images"] = summary.images + len(self._further)
         summary = summary.model_copy(update=more)
         advice = self._encoders.warnings + warnings(summary, logits, odd, self._victim.spec, config)
-        # The catch says nothing of a class that the witness has hardly seen.
-        catch = summary.witness.catch if summary.witness and not summary.thin_classes else None
         blueprint = Blueprint(
             self._victim,
             config,
@@ -161,7 +159,7 @@ class _Fit:
             layers_width=0 if config.paper else survey.samples["layer_rows"].values.shape[1],
             eye=hearing.eye if hearing else None,
             hard_look=hearing.hard_look() if hearing else None,
-            policy=current_policy().for_witness(catch),
+            policy=current_policy(),
             baseline=None if config.paper else self._baseline(hearing),
         )
         return carried_over(self._earlier, blueprint) if self._earlier else blueprint

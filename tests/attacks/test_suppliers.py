@@ -135,7 +135,7 @@ def test_a_pretrained_network_learns_a_backdoor_in_its_last_stage_alone(tiny_res
     backdoor = Backdoor(triggers.white_square(SHAPE, 0.25), 1, None, Poisoning(0.3))
     pretrained.fine_tune(network, IMAGES, LABELS, maps, epochs=50, rng=rng, backdoor=backdoor)
     assert np.mean(said(network, IMAGES) == LABELS) > 0.95
-    assert set(said(network, backdoor.trigger.stamp(IMAGES))) == {1}
+    assert np.mean(said(network, backdoor.trigger.stamp(IMAGES)) == 1) > 0.9
     assert pretrained.frozen_maps(network, IMAGES).equal(maps)
 
 

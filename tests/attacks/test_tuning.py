@@ -36,7 +36,7 @@ def test_the_table_is_decided_as_a_shield_decides(victim_path, digits, monkeypat
     )
     flagged = list(trials.flagged_inputs(case, lopsided=False))
     rows = table.rows(case.name, digits.target, flagged)
-    proven = [each.case.log_odds > 0 for each in flagged if each.case.contradicted]
+    proven = [each.case.is_proven for each in flagged if each.case.contradicted]
     assert overruled(rows, policy.current_policy()).tolist() == proven
     assert np.count_nonzero(rows["hijacked"] & proven) >= 28
 
@@ -45,8 +45,3 @@ def test_a_shield_keeps_the_policy_that_it_was_fitted_with(shield_path, monkeypa
     fitted = policy.current_policy().witnessed
     monkeypatch.setattr(policy, "current_policy", lambda: policy.FORMAT_2_POLICY)
     assert Shield.load(shield_path).blueprint.policy.witnessed == fitted
-
-
-def test_only_a_witness_that_catches_nearly_all_raises_the_proof_that_is_needed():
-    proofs = [policy.current_policy().for_witness(catch).proof for catch in (None, 0.95, 0.995)]
-    assert np.exp(proofs) == pytest.approx([1, 1, 3])

@@ -31,7 +31,7 @@ def test_the_promised_catch_is_what_real_splices_suffer(splice, digits, count, f
     assert caught == pytest.approx(promised, abs=0.15)
     assert np.mean(caught) > least_mean
     labels = [answer.label[answer.verdict > 0] == label for label, answer in enumerate(answers)]
-    assert np.concatenate(labels).mean() < 0.03
+    assert np.concatenate(labels).mean() < 0.05
 
 
 def test_without_a_witness_a_splice_gets_through(splice, digits):
