@@ -95,16 +95,16 @@ class Readings:
     @property
     def choices(self) -> float:
         """In effect, how many classes other than the suspect the fit images show."""
-        others = np.delete(self._images, self.suspect)
+        others = np.delete(self.relative_images, self.suspect)
         return float(others.sum() ** 2 / (others @ others)) if others.any() else 1.0
 
     @property
     def _coverage(self) -> float:
         """How well known the class of a typical fit image is."""
-        return float(self._images @ self.sureness / self._images.sum())
+        return float(self.relative_images @ self.sureness / self.relative_images.sum())
 
     @cached_property
-    def _images(self) -> Array:
+    def relative_images(self) -> Array:
         """In proportion to each class's fit images."""
         return self.sureness / np.maximum(1 - self.sureness, 1e-6)
 

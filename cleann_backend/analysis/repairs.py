@@ -42,6 +42,7 @@ class Repairer:
         hot = heat >= TIGHT_HEAT * heat.max()
         if not heat.max() > 1 or hot.mean() > MOST_TIGHT_SHARE:
             return {}
+        # Not `dilate`, which would import SciPy's image filters inside a request.
         around = sliding_window_view(np.pad(hot, 1), (3, 3)).any(axis=(2, 3))
         hole = upsample(around[None], self.patch_size, *image.shape[1:])[0, 0]
         return {"spot": inpaint(image, np.ascontiguousarray(hole), self.pixels.mean)}

@@ -121,7 +121,7 @@ def read_signs(readings: Readings, scores: Mapping[str, float], scale: float) ->
     remoteness = np.log(np.clip(remoteness, 0.3, 5))
     nearest = remoteness[readings.sureness > 0].min()
     objection, surprise = _damped(readings.objection), np.clip(scores["surprise"], -1, 2)
-    images = HALF_SURE_AT * known / max(1 - known, 1e-6)
+    images = HALF_SURE_AT * readings.relative_images[suspect]
     practice = images / (images + HALF_PRACTISED_AT)
     return signs._replace(
         dispute=practice * objection * lead,
