@@ -13,6 +13,7 @@ from cleann_backend.analysis.policy import FORMAT_2_POLICY, Policy
 from cleann_backend.analysis.recovery import Readings, softmax, without
 from cleann_backend.analysis.signs import Signs, read_signs
 
+PIXEL_SCORES = ("patch", "noise", "spectrum")
 RECOGNISED = 1.3
 """The remoteness within which the witness takes an image for a member of a class."""
 PLAIN, LEAST_SHARE, SURE_FLIP = 1.5, 0.85, 1.5
@@ -39,7 +40,15 @@ class Case(NamedTuple):
     @property
     def is_proven(self) -> bool:
         """Whether, after the repairs, a hijack is likely enough to change the answer."""
-        return self.log_odds > (0 if self.is_shaken else self.policy.benefit_of_doubt)
+        if self.is_shaken:
+            return self.log_odds > 0
+        excused = self.policy.excuses_odd_pixels and self.has_only_odd_pixels
+        return not excused and self.log_odds > self.policy.benefit_of_doubt
+
+    @property
+    def has_only_odd_pixels(self) -> bool:
+        """Whether the victim's layers and the witness both passed it, as they do a grainy frame."""
+        return all(value <= 1 for name, value in self.scores.items() if name not in PIXEL_SCORES)
 
     @property
     def is_shaken(self) -> bool:
@@ -58,7 +67,7 @@ class Case(NamedTuple):
         if 2 * cured.sum() > len(cured):
             return bool(backing > SECONDED or self.signs.flip > SURE_FLIP)
         # The later repairs undo what can be seen.
-        unmarked = max(self.scores[name] for name in ("patch", "noise", "spectrum")) < 1
+        unmarked = max(self.scores[name] for name in PIXEL_SCORES) < 1
         return bool(len(cured) > 1 and unmarked and readings.testimony and backing > INSISTED)
 
     @property

@@ -25,6 +25,8 @@ class Policy(Record):
     """Whether the repairs include one of the hottest patches alone. The weights assume so."""
     heeds_forecast: bool = False
     """Whether the witness's forecast of the logits can contradict the victim, as its votes can."""
+    excuses_odd_pixels: bool = False
+    """Whether an answer stands if no repair moves it and only its pixels raised the flag."""
     benefit_of_doubt: float = 0.0
     """The log odds that are needed to take away an answer which every repair left standing."""
 

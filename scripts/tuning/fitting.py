@@ -56,11 +56,12 @@ def fit_policy(table: Array) -> Policy:
         thin=_weights(table[thin], "witnessed", THIN),
         tight_repair=True,
         heeds_forecast=True,
+        excuses_odd_pixels=True,
     )
 
 
 def overruled(table: Array, policy: Policy) -> Array:
-    """Which rows would lose the victim's answer, in a shield with a witness."""
+    """In which rows the signs speak for a hijack, in a shield with a witness."""
     thin, usual = (
         _signs(table, "witnessed", weights) @ np.array(list(weights.values()))
         for weights in (policy.thin, policy.witnessed)

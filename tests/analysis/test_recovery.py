@@ -3,7 +3,7 @@ import pytest
 
 from cleann_backend.analysis.contradiction import Case
 from cleann_backend.analysis.detectors import SHARES, witness
-from cleann_backend.analysis.policy import FORMAT_2_POLICY
+from cleann_backend.analysis.policy import FORMAT_2_POLICY, current_policy
 from cleann_backend.analysis.recovery import Readings, without
 
 KNOWN = (0.95,) * 4
@@ -59,6 +59,17 @@ def test_an_answer_that_no_repair_moves_has_the_benefit_of_the_doubt(labels, odd
         (np.log(odds) - with_surprise(0).log_odds) / FORMAT_2_POLICY.witnessed["surprise"]
     )
     assert found.log_odds == pytest.approx(np.log(odds))
+    assert found.is_proven == proven
+
+
+@pytest.mark.parametrize(
+    ("labels", "scores", "proven"),
+    [([0, 0, 0], {}, False), ([0, 0, 0], {"witness": 1.1}, True), ([0, 0, 3], {}, True)],
+)
+def test_odd_pixels_alone_take_no_answer_that_every_repair_leaves(labels, scores, proven):
+    found = case(labels, [0.2] * 3, probe=0, witnessed=3, noise=2.5, excess=0.9, **scores)
+    found = found._replace(policy=current_policy())
+    assert found.log_odds > 0
     assert found.is_proven == proven
 
 

@@ -36,7 +36,7 @@ def test_the_table_is_decided_as_a_shield_decides(victim_path, digits, monkeypat
     )
     flagged = list(trials.flagged_inputs(case, lopsided=False))
     rows = table.rows(case.name, digits.target, flagged)
-    proven = [each.case.is_proven for each in flagged if each.case.contradicted]
+    proven = [each.case.log_odds > 0 for each in flagged if each.case.contradicted]
     assert overruled(rows, policy.current_policy()).tolist() == proven
     assert np.count_nonzero(rows["hijacked"] & proven) >= 28
 
