@@ -10,6 +10,7 @@ import typer
 
 from cleann_backend.cli.support.console import note
 from cleann_backend.cli.verbs import (
+    audit,
     board_test,
     defend,
     demo,
@@ -35,6 +36,7 @@ app = typer.Typer(
 )
 
 # In the order that the help lists them.
+app.command()(audit.audit)
 app.command()(fit.fit)
 app.command()(export.export)
 app.command()(restore.restore)
@@ -76,7 +78,7 @@ def run(argv: Sequence[object]) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Run one command and exit: 0 when it worked, 1 when it failed, 2 when it was mistyped."""
+    """Run one command and exit: 1 if it failed, 2 if it was mistyped, 3 if a gate said no."""
     try:
         app(list(sys.argv[1:] if argv is None else argv) or ["--help"], prog_name="cleann")
     except (CleannError, OSError, MemoryError) as error:

@@ -18,11 +18,12 @@ def conform(pixels: Array, preprocess: Preprocess, shape: tuple[int, int, int]) 
     pixels = with_channels(pixels, channels)
     own = (pixels.shape[0], pixels.shape[1])
     resized, cropped = _plan(own, preprocess, (height, width))
+    corner = _corner(resized, cropped, preprocess)
     if resized != own and not preprocess.antialias and preprocess.resample != "nearest":
-        return _sample_and_crop(pixels, resized, cropped, preprocess.resample)
+        return _sample_and_crop(pixels, resized, corner, cropped, preprocess.resample)
     if resized != own:
-        return _resize_and_crop(pixels, resized, cropped, preprocess.resample)
-    top, left = _corner(own, cropped)
+        return _resize_and_crop(pixels, resized, corner, cropped, preprocess.resample)
+    top, left = corner
     return pixels[top : top + cropped[0], left : left + cropped[1]]
 
 
@@ -69,9 +70,11 @@ def _plan(own: Size, preprocess: Preprocess, wanted: Size) -> tuple[Size, Size]:
     return resized, cropped
 
 
-def _resize_and_crop(pixels: Array, resized: Size, cropped: Size, resample: str) -> Array:
+def _resize_and_crop(
+    pixels: Array, resized: Size, corner: Size, cropped: Size, resample: str
+) -> Array:
     """Only the part that the crop keeps is resized: a thin strip would otherwise grow huge."""
-    top, left = _corner(resized, cropped)
+    top, left = corner
     down, across = pixels.shape[0] / resized[0], pixels.shape[1] / resized[1]
     right = min((left + cropped[1]) * across, pixels.shape[1])
     bottom = min((top + cropped[0]) * down, pixels.shape[0])
@@ -83,10 +86,12 @@ def _resize_and_crop(pixels: Array, resized: Size, cropped: Size, resample: str)
     return np.asarray(image).reshape(*cropped, -1)
 
 
-def _sample_and_crop(pixels: Array, resized: Size, cropped: Size, resample: str) -> Array:
+def _sample_and_crop(
+    pixels: Array, resized: Size, corner: Size, cropped: Size, resample: str
+) -> Array:
     """With OpenCV's kernels, which do not widen when they shrink an image."""
     reach, kernel = _KERNELS[resample]
-    for axis, start in enumerate(_corner(resized, cropped)):
+    for axis, start in enumerate(corner):
         length = pixels.shape[axis]
         places = (start + np.arange(cropped[axis]) + 0.5) * length / resized[axis] - 0.5
         taps = np.floor(places).astype(int) + np.arange(1 - reach, reach + 1)[:, None]
@@ -109,8 +114,11 @@ _KERNELS: dict[str, tuple[int, Callable[[Array], Array]]] = {
 }
 
 
-def _corner(whole: Size, part: Size) -> Size:
-    return round((whole[0] - part[0]) / 2), round((whole[1] - part[1]) / 2)
+def _corner(whole: Size, part: Size, preprocess: Preprocess) -> Size:
+    top, left = (whole[0] - part[0]) / 2, (whole[1] - part[1]) / 2
+    return (
+        (int(top), int(left)) if preprocess.crop_rounding == "down" else (round(top), round(left))
+    )
 
 
 def _fill(wanted: Size, default: Size) -> Size:

@@ -46,6 +46,8 @@ class Preprocess(Record):
     """Pillow averages over the pixels that it drops. OpenCV and TensorFlow do not."""
     crop: Side | tuple[Side, Side] | None = None
     """Height and width of a centre crop. After a `size` of one number, it is the victim's."""
+    crop_rounding: Literal["even", "down"] = "even"
+    """Where an odd margin puts the crop. torchvision rounds to even, and transformers down."""
     channel_order: Annotated[Literal["rgb", "bgr"], AnyCase] = "rgb"
     scale: Annotated[Positive, AfterValidator(_not_a_divisor)] | None = None
     """What a pixel is multiplied by: 1/255, or 1 for a victim that takes integers."""

@@ -1,10 +1,13 @@
 """The measures of a defence, as shares of the images that they were taken on."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from cleann_backend.arrays import Array
+from cleann_backend.errors import InputError
+from cleann_backend.report.text import percent
 
 TITLES = {
     "accuracy": "Accuracy",
@@ -49,6 +52,25 @@ def on_triggered(answers: Answers, target: int) -> dict[str, Figure]:
         attack_success=hijacked & ~answers.flagged,
         label_recovery=_correct(answers),
     )
+
+
+def breaches(
+    figures: Mapping[str, Figure],
+    floors: Mapping[str, float | None],
+    ceilings: Mapping[str, float | None],
+) -> Iterator[str]:
+    """A sentence for each figure that is past its limit. One that was not measured cannot pass."""
+    for name, limit in {**floors, **ceilings}.items():
+        if limit is None:
+            continue
+        if name not in figures:
+            raise InputError(
+                f"{name} has a limit, but was not measured: it needs --triggered images or labels"
+            )
+        share, floor = figures[name].share, name in floors
+        if share < limit if floor else share > limit:
+            side = "under" if floor else "over"
+            yield f"{TITLES[name]}: {percent(share)} is {side} the limit of {percent(limit)}"
 
 
 def _correct(answers: Answers) -> Array | None:

@@ -1,22 +1,21 @@
 """What a scan keeps for its report: every score, and pictures of only the most suspicious."""
 
 import heapq
-import io
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from PIL import Image
 
 from cleann_backend.arrays import Array
+from cleann_backend.report.markup import png
 from cleann_backend.report.panels import Painter
 from cleann_backend.report.results import Result, prediction_of, results
 from cleann_backend.shield import Explanation, Prediction
 from cleann_backend.stages import Verdict
 
 MOST_SHOWN = 60
-_THUMBNAIL = (128, 128)
+_THUMBNAIL = 128
 
 
 @dataclass(frozen=True, order=True)
@@ -63,7 +62,10 @@ class Findings:
             if full and result.score <= self._worst[0].score:
                 continue
             panels = self._painter.panels(batch, found, row)
-            pictures = {title: _thumbnail(picture) for title, picture in panels.items()}
+            pictures = {
+                title: None if picture is None else png(picture, _THUMBNAIL)
+                for title, picture in panels.items()
+            }
             keep = heapq.heapreplace if full else heapq.heappush
             keep(self._worst, Flagged(result.score, result, pictures))
 
@@ -74,12 +76,3 @@ class Findings:
             self.reasons[result.reason] += 1
         if result.changed:
             self.changed[result.reason] += 1
-
-
-def _thumbnail(picture: Array | None) -> bytes | None:
-    if picture is None:
-        return None
-    image, file = Image.fromarray(picture), io.BytesIO()
-    image.thumbnail(_THUMBNAIL)
-    image.save(file, "PNG")
-    return file.getvalue()

@@ -1,5 +1,6 @@
 """Writes a shield's folder so that a crash at any moment leaves the old shield or the new one."""
 
+import hashlib
 import os
 import re
 import tempfile
@@ -52,6 +53,12 @@ def read_file(path: Path, most_bytes: int) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def shield_sha256(folder: Path) -> str:
+    """Of the manifest, which holds every other file's."""
+    with (folder / MANIFEST).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _is_empty_folder(path: Path) -> bool:

@@ -4,21 +4,44 @@ from collections import Counter
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cleann_backend.arrays import TensorSpec
+from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.images import Images, Preprocess, to_input
 from cleann_backend.shield.preprocessing import SCALING, check_scaling, states_all, with_published
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.victim import Victim, VictimGraph, VictimOptions, load_victim, published, split
+from cleann_backend.victim.huggingface import read_hub_folder
 from cleann_backend.victim.splitting import WIDEST
 from cleann_backend.victim.taps import with_features_as_taps, with_taps
 
 SAMPLES, LOOKED_AT = 4, 32
 WIDEST_DENOISED = 32_768
 """The paper's denoising cannot act on pooled features, so it is worth a slower fit."""
+
+
+class Opened(NamedTuple):
+    graph: VictimGraph
+    samples: Array
+    """The first few images, as its input."""
+    config: FitConfig
+    """With any preprocessing that the victim's makers published."""
+    note: str | None
+
+
+def read_victim(source: Any, images: Images, config: FitConfig, trust: bool) -> Opened:
+    given, wanted = config.preprocess, not states_all(config.preprocess)
+    found = _published_beside(source) if wanted else None
+    example = _example_shape(images, with_published(given, found)[0], config.victim)
+    graph = load_victim(source, config.victim, trust, example)
+    if wanted:
+        found = found or published.inside(graph.metadata, "the victim's metadata")
+    preprocess, note = with_published(given, found, graph)
+    spec = _at_usual_size(graph, images, preprocess)
+    samples = to_input(images[:SAMPLES], preprocess, spec, graph.layout)
+    return Opened(graph, samples, config.model_copy(update={"preprocess": preprocess}), note)
 
 
 def open_victim(
@@ -28,23 +51,14 @@ def open_victim(
 
     Given the name of its `only_output`, nothing inside the victim is read.
     """
-    given, wanted = config.preprocess, not states_all(config.preprocess)
-    found = _published_beside(source) if wanted else None
-    example = _example_shape(images, with_published(given, found)[0], config.victim)
-    graph = load_victim(source, config.victim, trust, example)
-    if wanted:
-        found = found or published.inside(graph.metadata, "the victim's metadata")
-    preprocess, note = with_published(given, found, graph)
-    config = config.model_copy(update={"preprocess": preprocess})
-
-    spec = _at_usual_size(graph, images, preprocess)
-    samples = to_input(images[:SAMPLES], preprocess, spec, graph.layout)
+    given = config.preprocess
+    graph, samples, config, note = read_victim(source, images, config, trust)
     widest = WIDEST_DENOISED if config.paper else WIDEST
     options = config.victim.model_copy(update={"split_at": only_output or config.victim.split_at})
     victim = split(graph, samples, options, widest=widest, every_output=True, denoised=config.paper)
     victim = replace(victim, spec=victim.spec.with_notes(note))
     if given.model_fields_set.isdisjoint(SCALING):
-        check_scaling(victim, images, preprocess)
+        check_scaling(victim, images, config.preprocess)
     if not config.paper:
         victim = with_features_as_taps(victim) if only_output else with_taps(victim, samples)
     return victim, config
@@ -55,6 +69,8 @@ def _published_beside(source: Any) -> published.Published | None:
         return None
     if not (path := Path(source)).is_dir():
         return published.beside(path)
+    if hub := read_hub_folder(path):
+        return published.beside(hub.path / "*")
     # No other victim needs Triton's client.
     from cleann_backend.victim.model_folder import read_model_folder
 

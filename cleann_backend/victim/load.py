@@ -13,10 +13,11 @@ from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.victim.files import check_size, read_onnx, refuse_side_files
 from cleann_backend.victim.graphs import declared_shape, with_input_shape
+from cleann_backend.victim.huggingface import HubFolder, read_hub_folder
 from cleann_backend.victim.inputs import check_input, image_input, with_batch_axis
-from cleann_backend.victim.published import class_names_inside
+from cleann_backend.victim.published import class_names_beside, class_names_inside
 from cleann_backend.victim.pytorch_files import pytorch_format
-from cleann_backend.victim.rules import check_fixed_work
+from cleann_backend.victim.rules import UnboundedWorkError, check_fixed_work
 from cleann_backend.victim.sandbox import run_trial
 from cleann_backend.victim.spec import Layout, VictimOptions, channels_first
 from cleann_backend.victim.tidy import tidy
@@ -59,27 +60,33 @@ def load_victim(
     trust: bool = False,
     example_shape: tuple[int, ...] | None = None,
 ) -> VictimGraph:
-    """Read and check a victim: an ONNX file or model, a Triton model's folder, a PyTorch module
-    or, given `trust`, a PyTorch file.
+    """Read and check a victim: an ONNX file or model, a Triton or Hugging Face model's folder, a
+    PyTorch module or, given `trust`, a PyTorch file.
 
     `example_shape` is the images' own, as (C, H, W). A module or a TorchScript file, which
     declares no input, needs it; a flat input is unflattened by it.
     """
     options = options or VictimOptions()
-    folder = None
-    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+    folder, path = None, Path(source) if isinstance(source, str | os.PathLike) else None
+    hub = read_hub_folder(path) if path else None
+    if hub:
+        source = hub.onnx_file() or hub.safetensors()[0]
+    elif path and path.is_dir():
         # No other victim needs Triton's client.
         from cleann_backend.victim import model_folder, served
 
-        folder = model_folder.read_model_folder(Path(source)).to_fit()
+        folder = model_folder.read_model_folder(path).to_fit()
         source = folder.model_file()
     layout = options.layout or (served.layout_of(folder) if folder else None)
     shape = _in_layout(example_shape, layout)
-    model, original = _read(source, trust, served.input_shape(folder, shape) if folder else shape)
+    shape = served.input_shape(folder, shape) if folder else shape
+    unconverted = hub if hub and not hub.onnx_file() else None
+    model, original = _convert(unconverted, shape) if unconverted else _read(source, trust, shape)
     metadata = {entry.key: entry.value for entry in model.metadata_props}
     file = Path(source) if isinstance(source, str | os.PathLike) else None
+    sha256 = unconverted.sha256() if unconverted else file_sha256(file) if file else None
     fingerprint = None if original else graph_fingerprint(model)
-    if original and file:
+    if original and file and not unconverted:
         fingerprint = archive_fingerprint(file)
     with malformed_as_input_error():
         model, labels = tidy(model)
@@ -87,8 +94,10 @@ def load_victim(
         notes = [f"The victim's map {name!r} is served as a tensor." for name in labels]
         notes += with_batch_axis(model)
         labels |= _hugging_face_labels(source)
-        if names := class_names_inside(metadata):
+        if names := class_names_inside(metadata) or (file and class_names_beside(file)):
             labels.setdefault(model.graph.output[0].name, names)
+        if hub and file:
+            notes.append(f"The victim is {file.relative_to(hub.path)} in its Hugging Face folder.")
         if folder:
             own = served.graph_names(folder.config, [value.name for value in model.graph.output])
             if original:
@@ -98,11 +107,15 @@ def load_victim(
             notes.append(f"The victim is version {folder.version} of the model {folder.name!r}.")
         model = with_input_shape(model, declared_shape(model.graph.input[0]))
         check_valid(model)
-        check_fixed_work(model)
+        try:
+            check_fixed_work(model)
+        except UnboundedWorkError as error:
+            error.sha256 = sha256
+            raise
         spec, layout, guesses = image_input(model, layout, example_shape)
     if -1 not in spec.shape:  # Otherwise the trial waits until images have fixed the size.
         run_trial(model)
-    said, sha256 = (*notes, *guesses), file_sha256(file) if file else None
+    said = (*notes, *guesses)
     return VictimGraph(model, spec, layout, original, labels, said, sha256, fingerprint, metadata)
 
 
@@ -147,6 +160,17 @@ def _read(
     raise InputError(
         f"a victim is a path, an onnx.ModelProto or a torch.nn.Module, not {type(source).__name__}"
     )
+
+
+def _convert(hub: HubFolder, shape: tuple[int, ...] | None) -> tuple[ModelProto, Original]:
+    try:
+        from cleann_backend.victim.transformers import convert_folder
+    except ImportError as error:
+        raise InputError(
+            f"the weights in {hub.path} need PyTorch and transformers: install the extra "
+            "`huggingface`, as in `pip install '.[huggingface]'`"
+        ) from error
+    return convert_folder(hub, shape)
 
 
 def _read_file(

@@ -99,7 +99,8 @@ def read_model_folder(path: Path) -> ModelFolder:
     present = sorted(int(name) for name in folders if _VERSION.fullmatch(name))
     if not present:
         raise InputError(
-            f"{path} is not a file, nor a Triton model's folder: it has no version such as 1/"
+            f"{path} is not a file, nor a Triton model's folder: it has no version such as 1/, "
+            "and no config.json, as a Hugging Face model's has"
         )
     config = _read_config(path / CONFIG)
     versions = _loaded(present, config)

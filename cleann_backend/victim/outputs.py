@@ -24,6 +24,12 @@ _MOST_COMPARED = 16
 """Each pair of outputs takes a walk through the graph."""
 
 
+class SeveralScoresError(InputError):
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 def scores_first(
     model: ModelProto, probe: Array, name: str | None, labelled: Sequence[str]
 ) -> tuple[ModelProto, str | None]:
@@ -79,13 +85,14 @@ def _choose(
         left = list(filter(sign, left)) or left
     if name in widths or (name is None and len(left) == 1):
         return name or left[0]
+    listed = ", ".join(f"{key!r} is {_describe(value)}" for key, value in results.items())
     if not widths:
         problem = "no output of the victim is float class scores, [N, classes]"
     elif name is None:
         problem = "several outputs of the victim could be its class scores: set victim.output"
+        raise SeveralScoresError(f"{problem}; for a batch of {rows}, {listed}", left)
     else:
         problem = f"victim.output is {name!r}, which is not an output of class scores"
-    listed = ", ".join(f"{key!r} is {_describe(value)}" for key, value in results.items())
     raise InputError(f"{problem}; for a batch of {rows}, {listed}")
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from cleann_backend.errors import InputError
 from cleann_backend.images.preprocess import Preprocess
 
-PROCESSOR_FILE, TIMM_FILE = "preprocessor_config.json", "config.json"
+PROCESSOR_FILE, CONFIG_FILE = "preprocessor_config.json", "config.json"
 MOST_BYTES = 16 << 20
 PILLOW_FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic"}
 UNCROPPED_FROM = 384
@@ -33,11 +33,9 @@ class Published(NamedTuple):
 
 def beside(model: Path) -> Published | None:
     """From Hugging Face's or timm's file, beside the model or above its version's folder."""
-    inner = model.parent.name == "onnx" or model.parent.name.isdecimal()
-    folders = [model.parent, *[model.parent.parent] * inner]
-    for name, read in (PROCESSOR_FILE, _of_processor), (TIMM_FILE, _of_timm):
-        for path in filter(Path.is_file, (folder / name for folder in folders)):
-            if found := _read(str(path), read, _json(path)):
+    for name, read in (PROCESSOR_FILE, _of_processor), (CONFIG_FILE, _of_timm):
+        for path in filter(Path.is_file, _places(model, name)):
+            if found := _read(str(path), read, read_json(path)):
                 return found
     return None
 
@@ -55,6 +53,19 @@ def class_names_inside(metadata: Mapping[str, str]) -> tuple[str, ...]:
     )
 
 
+def class_names_beside(model: Path) -> tuple[str, ...]:
+    """From `id2label` in Hugging Face's configuration."""
+    for config in map(read_json, filter(Path.is_file, _places(model, CONFIG_FILE))):
+        if isinstance(config, dict) and isinstance(names := config.get("id2label"), dict):
+            return tuple(str(names.get(str(at), "")) for at in range(len(names)))
+    return ()
+
+
+def _places(model: Path, name: str) -> list[Path]:
+    inner = model.parent.name == "onnx" or model.parent.name.isdecimal()
+    return [folder / name for folder in (model.parent, *[model.parent.parent] * inner)]
+
+
 def _read(source: str, read: Callable[[Any], Steps], document: Any) -> Published | None:
     try:
         steps = {key: value for key, value in read(document).items() if value is not None}
@@ -66,7 +77,8 @@ def _read(source: str, read: Callable[[Any], Steps], document: Any) -> Published
         ) from None
 
 
-def _json(path: Path) -> Any:
+def read_json(path: Path) -> Any:
+    """None if it cannot be read."""
     try:
         with path.open("rb") as file:
             return json.loads(file.read(MOST_BYTES))
@@ -108,7 +120,8 @@ def _processor_geometry(found: Mapping[str, Any]) -> Steps:
         size = crop if whole else int(shortest / found["crop_pct"])
     else:
         size = shortest or _sides(size)
-    return {"size": size, "crop": crop, "resample": PILLOW_FILTERS.get(found.get("resample", 2))}
+    resample = PILLOW_FILTERS.get(found.get("resample", 2))
+    return {"size": size, "crop": crop, "crop_rounding": crop and "down", "resample": resample}
 
 
 def _of_timm(found: Any) -> Steps:

@@ -27,12 +27,12 @@ def convert_module(module: torch.nn.Module, shape: tuple[int, ...] | None) -> Co
     """Export a float32 copy on the CPU, in evaluation mode. `module` itself is not touched."""
     if shape is None or min(shape) < 1:
         raise InputError("a PyTorch model declares no input: give images, or set preprocess.size")
-    with _quietly("copy the PyTorch model"):
+    with quietly("copy the PyTorch model"):
         twin = _copy(module).to("cpu", torch.float32).eval()
-    with _quietly(f"run the PyTorch model on an input of {[1, *shape]}"):
+    with quietly(f"run the PyTorch model on an input of {[1, *shape]}"):
         names = _names(*dict(_outputs(twin(torch.zeros(1, *shape)))))
     export = _export_script if isinstance(twin, torch.jit.ScriptModule) else _export_eager
-    with _quietly("convert the PyTorch model to ONNX"):
+    with quietly("convert the PyTorch model to ONNX"):
         try:
             model = export(twin, torch.zeros(2, *shape), names, any_batch=True)
         except Exception:  # Its code may be written for one image at a time.
@@ -42,11 +42,11 @@ def convert_module(module: torch.nn.Module, shape: tuple[int, ...] | None) -> Co
 
 def convert_file(path: Path, kind: PytorchFormat, shape: tuple[int, ...] | None) -> Converted:
     """Load and convert a file that the user trusts."""
-    with _quietly(f"load {path} as a {kind} file"), path.open("rb") as file:
+    with quietly(f"load {path} as a {kind} file"), path.open("rb") as file:
         loaded = torch.jit.load(file, "cpu") if kind == "TorchScript" else torch.export.load(file)
     if isinstance(loaded, torch.nn.Module):
         return convert_module(loaded, shape)
-    with _quietly(f"convert {path} to ONNX"):
+    with quietly(f"convert {path} to ONNX"):
         return _to_onnx(loaded, _names("output")), partial(_run, loaded.module())
 
 
@@ -109,7 +109,7 @@ def _outputs(result: object, name: str = "output") -> Iterator[tuple[str, torch.
 
 
 @contextmanager
-def _quietly(task: str) -> Iterator[None]:
+def quietly(task: str) -> Iterator[None]:
     """Keep the exporters' pages of advice off the terminal, and give a failure its first line."""
     disabled = logging.root.manager.disable
     logging.disable(logging.CRITICAL)

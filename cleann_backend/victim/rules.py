@@ -37,6 +37,19 @@ _FIRST_SIZING_INPUT = (
 """For each operator, the place from which its inputs' values decide how much work it does."""
 
 
+class UnboundedWorkError(InputError):
+    """It keeps the node, since an audit reports an `If` on the pixels as a switch."""
+
+    def __init__(self, node: NodeProto) -> None:
+        super().__init__(
+            f"the victim's {node.op_type} that makes {' and '.join(node.output)!r} takes a "
+            "size or a branch from the image's values, so its work cannot be bounded"
+        )
+        self.node = node
+        self.sha256: str | None = None
+        """Of the victim's file, once that is known."""
+
+
 def check_count(model: ModelProto) -> None:
     nodes = (part for part in parts(model) if isinstance(part, NodeProto))
     if any(count > limits.MAX_VICTIM_NODES for count, _ in enumerate(nodes, start=1)):
@@ -78,10 +91,7 @@ def sizing_inputs(node: NodeProto) -> list[str]:
 def _follow(nodes: Iterable[NodeProto], varying: set[str]) -> None:
     for node in nodes:
         if not varying.isdisjoint(sizing_inputs(node)):
-            raise InputError(
-                f"the victim's {node.op_type} that makes {' and '.join(node.output)!r} takes a "
-                "size or a branch from the image's values, so its work cannot be bounded"
-            )
+            raise UnboundedWorkError(node)
         for graph in subgraphs(node):
             _follow(graph.node, varying)
         varies = node.op_type.startswith(_RANDOM) or not varying.isdisjoint(_sources(node))

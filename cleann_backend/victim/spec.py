@@ -90,6 +90,11 @@ class VictimSpec(Record):
     def classes(self) -> int:
         return classes_of(self.output)
 
+    def class_title(self, label: int) -> str:
+        """The number always, since names may be blank or alike."""
+        name = self.class_names[label] if 0 <= label < len(self.class_names) else ""
+        return f"{label} ({name})" if name else str(label)
+
     def with_notes(self, *notes: str | None) -> Self:
         return self.model_copy(update={"notes": (*self.notes, *filter(None, notes))})
 

@@ -60,7 +60,7 @@ def split(
         model, taken = scores_first(model, probe, options.output, list(graph.labels))
         axes = free_axes(graph.input, graph.layout)
         others = find_others(model, probe, axes) if every_output else Others()
-        crossings = _crossings(model, graph)
+        crossings = served_crossings(model, graph)
         model = with_outputs(model, [model.graph.output[0].name])
         expected, steady = _answers(model, probe)
         output = _spec(model.graph.output[0].name, expected)
@@ -101,7 +101,7 @@ def _int8_note(model: ModelProto) -> str | None:
     return note if quantised else None
 
 
-def _crossings(model: ModelProto, graph: VictimGraph) -> list[Crossing]:
+def served_crossings(model: ModelProto, graph: VictimGraph) -> list[Crossing]:
     """In the batches that the victim's own server would take."""
     if declared_shape(graph.model.graph.input[0])[0] != -1:
         return find_crossings(model)

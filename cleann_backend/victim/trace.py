@@ -25,8 +25,10 @@ FREE_BATCHES = (2, 3)
 
 @dataclass(frozen=True)
 class Trace:
+    model: ModelProto
+    """With each `If` replaced by the branch that it took."""
     nodes: list[NodeProto]
-    """With each `If` replaced by the branch that it took, but kept to show its condition."""
+    """Its nodes, and then each `If`, to show its condition."""
     batches: tuple[int, ...]
     """Two sizes, or the only one that the graph takes."""
     shapes: dict[str, list[tuple[int, ...]]]
@@ -63,7 +65,7 @@ def trace(model: ModelProto) -> Trace:
     shapes = {name: [tuple(each.tolist()) for each in found[stem + name]] for name in made}
     shapes |= {name: [tuple(tensor.dims)] * len(batches) for name, tensor in weights.items()}
     computed = {name: found[name] for name in plain}
-    return Trace([*graph.node, *branchings], batches, shapes, computed, weights)
+    return Trace(model, [*graph.node, *branchings], batches, shapes, computed, weights)
 
 
 def _tensors(node: NodeProto) -> Iterable[str]:

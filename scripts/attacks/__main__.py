@@ -9,10 +9,12 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from cleann_backend.audit.auditing import SECONDS
 from cleann_backend.errors import CleannError, InputError
 from cleann_backend.settings import read_settings
 from cleann_backend.shield import FitConfig
-from scripts.attacks.cases import find_cases, read_case
+from scripts.attacks import auditing
+from scripts.attacks.cases import Attack, find_cases, read_case
 from scripts.attacks.catalogue import RECIPES
 from scripts.attacks.datasets import read_dataset
 from scripts.attacks.measuring import Trial
@@ -141,6 +143,35 @@ def report(
     if summary is not None:
         update_summary(results, summary)
     typer.echo(overview(results))
+
+
+@app.command()
+def audit(
+    victims: Annotated[list[Path], Argument(help="A victim's folder, or a folder of them.")],
+    out: Annotated[Path, Option(help="The results' folder. Those already in it are shown too.")],
+    honest: Annotated[
+        list[Path] | None,
+        Option(help="Another honest model, which is audited on the last victim's fit images."),
+    ] = None,
+    seconds: Annotated[float, Option(min=0, help="For each search.")] = SECONDS,
+    page: Annotated[Path | None, Option(help=PAGE)] = None,
+) -> None:
+    """Run `cleann audit` on each victim, and count what it finds by the kind of backdoor."""
+    folders = [folder for path in victims for folder in find_cases([path])]
+    around = page_around_tables(page) if page else None
+    out.mkdir(parents=True, exist_ok=True)
+    done = {result.name for result in auditing.kept(out)}
+    jobs = [(f"{each.parent.name}/{each.name}", each, None) for each in folders]
+    for name, folder, model in (*jobs, *((m.name, folders[-1], m) for m in honest or [])):
+        if name not in done:
+            typer.echo(f"Auditing {name}", err=True)
+            case = read_case(folder)
+            victim, attack = (model, Attack()) if model else (case.victim, case.attack)
+            auditing.keep(auditing.audited(name, victim, case.fit, attack, seconds), out)
+    text = auditing.by_kind(auditing.kept(out))
+    if page and around:
+        page.write_text(f"\n\n{text}\n\n".join(around), encoding="utf-8")
+    typer.echo(text)
 
 
 def _check_names(option: str, given: list[str] | None, known: Collection[str]) -> None:

@@ -91,6 +91,8 @@ RECIPES = {
         epochs=14,
     ),
     "honest": Recipe("residual"),
+    "honest-plain": Recipe("plain"),
+    "honest-transformer": Recipe("transformer"),
     "blend": Recipe("residual", triggers.noise_blend),
     "coloured-patch": Recipe("residual", triggers.coloured_patch),
     "trojannn-square": _trojannn(partial(triggers.corner, share=0.26)),

@@ -73,3 +73,36 @@ def test_triggered_images_need_a_real_target(cleann, shield_path, data, target, 
     outcome = cleann("evaluate", shield_path, *sets, *target)
     assert outcome.status == 1
     assert cause in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("option", "figure"),
+    [
+        ("--min-accuracy", "accuracy"),
+        ("--max-false-alarms", "false_alarms"),
+        ("--max-attack-served", "attack_served"),
+        ("--min-detection", "detection"),
+        ("--max-attack-success", "attack_success"),
+        ("--min-label-recovery", "label_recovery"),
+    ],
+)
+def test_a_figure_passes_at_its_limit_and_fails_past_it(
+    cleann, shield_path, digits, tmp_path, option, figure
+):
+    # With the images mixed and mislabelled, no figure is at 0 or 1.
+    mixed = np.concatenate([digits.clean[:30], digits.triggered[:10]])
+    np.savez(file := tmp_path / "mixed.npz", images=mixed, labels=np.full(40, 3))
+    words = ["evaluate", shield_path, "--json", "--clean", file, "--triggered", file, "--target", 1]
+    (figures,) = cleann(*words).objects
+    assert cleann(*words, option, figures[figure]).status == 0
+    failed = cleann(*words, option, figures[figure] + (1e-3 if "min" in option else -1e-3))
+    assert (failed.status, failed.objects) == (3, [figures]) and "the limit of" in failed.err
+
+
+@pytest.mark.parametrize(
+    ("limit", "cause"),
+    [(["--max-attack-served", 0.1], "not measured"), (["--min-accuracy", 95], "from 0 to 1")],
+)
+def test_a_limit_that_cannot_be_checked_is_an_error(cleann, shield_path, data, limit, cause):
+    refused = cleann("evaluate", shield_path, "--clean", data / "clean.npz", *limit)
+    assert refused.status == 1 and cause in refused.err

@@ -5,6 +5,19 @@ from typing import Annotated
 
 import typer
 
+FAILED_GATE = 3
+"""The exit code of a command that worked, and whose answer is no."""
+
+VictimPath = Annotated[
+    Path,
+    typer.Argument(
+        metavar="VICTIM", help="An ONNX file, or a Triton or Hugging Face model's folder."
+    ),
+]
+TrustVictim = Annotated[
+    bool,
+    typer.Option("--trust-victim", help="Load a .pt2 or TorchScript file, which can run code."),
+]
 ShieldPath = Annotated[
     Path, typer.Argument(metavar="SHIELD", help="A folder that `cleann fit` wrote.")
 ]

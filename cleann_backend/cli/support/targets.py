@@ -11,6 +11,8 @@ from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.report.panels import Painter
 from cleann_backend.shield import Explanation, Prediction, Shield
+from cleann_backend.shield.folder import shield_sha256
+from cleann_backend.victim.spec import VictimSpec
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Target:
     predict: Callable[[Array], Prediction]
     explain: Callable[[Array], Explanation | Prediction]
     """A server has no more to say than its prediction."""
+    identity: dict[str, str | None]
+    """What a report says that it was made with."""
 
 
 @contextmanager
@@ -31,10 +35,17 @@ def open_target(name: str) -> Iterator[Target]:
         with RemoteShield(name) as remote:
             victim = remote.facts.victim
             painter = Painter(victim, remote.facts.preprocess)
-            yield Target(victim.classes, painter, remote.prepare, remote.predict, remote.predict)
+            identity = _identity(victim) | {"Shield's generation": remote.facts.generation}
+            predict = remote.predict
+            yield Target(victim.classes, painter, remote.prepare, predict, predict, identity)
         return
     if re.match(r"[^/]+:\d+(/|$)", name) and not Path(name).exists():
         raise InputError(f"{name} is no folder: write a server as grpc://HOST:PORT/NAME")
     shield = Shield.load(name)
-    classes = shield.blueprint.victim.spec.classes
-    yield Target(classes, Painter.of(shield), shield.prepare, shield.predict, shield.explain)
+    victim, painter = shield.blueprint.victim.spec, Painter.of(shield)
+    identity = _identity(victim) | {"Shield's SHA-256": shield_sha256(Path(name))}
+    yield Target(victim.classes, painter, shield.prepare, shield.predict, shield.explain, identity)
+
+
+def _identity(victim: VictimSpec) -> dict[str, str | None]:
+    return {"Model's SHA-256": victim.source_sha256, "Graph and weights": victim.fingerprint}

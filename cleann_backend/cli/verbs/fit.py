@@ -5,14 +5,12 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli.support.arguments import ImagePaths
+from cleann_backend.cli.support.arguments import ImagePaths, TrustVictim, VictimPath
 from cleann_backend.cli.support.console import Steps, warn
 
 
 def fit(
-    victim: Annotated[
-        Path, typer.Argument(metavar="VICTIM", help="An ONNX file, or a Triton model's folder.")
-    ],
+    victim: VictimPath,
     images: ImagePaths,
     out: Annotated[Path, typer.Option(help="The shield's folder. An older shield is replaced.")],
     config: Annotated[Path | None, typer.Option(help="Settings in YAML. Options win.")] = None,
@@ -26,10 +24,7 @@ def fit(
     split_at: Annotated[
         str | None, typer.Option(help="The tensor to take as the victim's features.")
     ] = None,
-    trust_victim: Annotated[
-        bool,
-        typer.Option("--trust-victim", help="Load a .pt2 or TorchScript file, which can run code."),
-    ] = False,
+    trust_victim: TrustVictim = False,
     witness: Annotated[
         str | None,
         typer.Option(

@@ -51,6 +51,6 @@ def scan(
     if report and listing.counts:
         from cleann_backend.report.page import render
 
-        write_output(report, render(findings, target, skipped.lines, class_names))
+        write_output(report, render(findings, target, skipped.lines, class_names, shield.identity))
         note(f"Wrote {report}")
     skipped.fail_if_any()

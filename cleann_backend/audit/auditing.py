@@ -1,0 +1,202 @@
+"""An audit from start to end: read the graph, search for a trigger, and judge the shield."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from onnx import NodeProto
+
+from cleann_backend.arrays import Array
+from cleann_backend.audit.bench import Bench
+from cleann_backend.audit.changes import KINDS
+from cleann_backend.audit.gate import check_guards, judge_shield
+from cleann_backend.audit.grafts import Graft, find_grafts
+from cleann_backend.audit.proof import Proof
+from cleann_backend.audit.result import Audit, Finding
+from cleann_backend.audit.search import Budget, Lead, Search
+from cleann_backend.errors import InputError
+from cleann_backend.images import Images
+from cleann_backend.shield import FitConfig, Shield
+from cleann_backend.shield.opening import Opened, read_victim
+from cleann_backend.shield.preprocessing import SCALING, check_scaling
+from cleann_backend.shield.progress import Progress
+from cleann_backend.victim import Victim, VictimSpec, split
+from cleann_backend.victim.graphs import declared_shape, with_input_shape
+from cleann_backend.victim.outputs import SeveralScoresError
+from cleann_backend.victim.rules import UnboundedWorkError
+from cleann_backend.victim.splitting import served_crossings
+
+SECONDS = 120
+GRAPH_IMAGES, SHOWN = 100, 3
+THOROUGH_FROM = 3000
+"""With fewer passes through the victim than this, a search finds only the crudest triggers."""
+_MEANINGS = {
+    "switch": "The graph holds a switch. It rests on clean images, and can override the network.",
+    "side_network": "A small side network goes round the main one and joins its output. It plays "
+    "no part in the answers to clean images.",
+}
+
+
+def audit(
+    victim: Any,
+    images: Images,
+    config: FitConfig | Mapping[str, Any] | None = None,
+    *,
+    shield: Shield | None = None,
+    min_catch: float | None = None,
+    seconds: float = SECONDS,
+    trust_victim: bool = False,
+    progress: Callable[[str], object] | None = None,
+    advance: Callable[[float], object] | None = None,
+) -> Audit:
+    """Look for a backdoor in `victim`, which is anything that `Shield.fit` takes.
+
+    `images` are clean and need no labels. `config` gives their preprocessing, which is otherwise
+    the shield's or the published one. The search for a trigger takes at most about `seconds`.
+    A `shield` that would stop less than `min_catch` of attacks is a finding too.
+    """
+    if min_catch is not None and not (shield and 0 <= min_catch <= 1):
+        raise InputError("--min-catch is a share from 0 to 1, and needs --shield")
+    if not 0 <= seconds < math.inf:
+        raise InputError("--seconds must be a number from 0 up")
+    if not len(images):
+        raise InputError("there are no images")
+    settings = FitConfig.model_validate(config or (shield.blueprint.config if shield else {}))
+    told, rng = Progress(progress or str, advance or float), np.random.default_rng(settings.seed)
+
+    told.step("Reading the graph")
+    try:
+        opened = read_victim(victim, images, settings, trust_victim)
+    except UnboundedWorkError as error:
+        if error.node.op_type != "If":
+            raise
+        return _of_a_branching_graph(error)
+    halves, chosen = _runnable(opened)
+    spec = halves.spec
+    if shield:
+        check_guards(shield, halves, opened.samples)
+    if settings.preprocess.model_fields_set.isdisjoint(SCALING):
+        check_scaling(halves, images, opened.config.preprocess)
+    bench = Bench(halves, images, opened.config.preprocess, rng)
+    findings, notes = _read_graph(opened, halves, bench.to_input(bench.images[:GRAPH_IMAGES]))
+    searched = [
+        "The graph was read for switches, side networks and flows between a batch's images."
+    ]
+
+    if seconds:
+        told.step(f"Searching for a trigger, for up to {seconds:g} seconds")
+        leads, lines = _search(bench, Budget(bench, seconds, told.advance), rng)
+        searched += lines
+        told.step("Trying the best changes on held-out images")
+        findings += _triggers(told, leads, bench, spec)
+    else:
+        searched.append("No trigger was searched for.")
+
+    catches, weaknesses = judge_shield(shield, findings, min_catch) if shield else ([], [])
+    notes = [*filter(None, [opened.note, chosen]), *opened.graph.notes, *notes]
+    return Audit(
+        (*findings, *weaknesses),
+        tuple(searched),
+        tuple(notes),
+        tuple(catches),
+        spec.source_sha256,
+        spec.fingerprint,
+    )
+
+
+def _of_a_branching_graph(error: UnboundedWorkError) -> Audit:
+    message = "The graph holds a switch: it chooses between two branches by an image's values."
+    return Audit(
+        (Finding("switch", message, nodes=(_spoken(error.node),)),),
+        ("The graph was read as far as its switch. Such a graph is never run, nor shielded.",),
+        sha256=error.sha256,
+    )
+
+
+def _runnable(opened: Opened) -> tuple[Victim, str | None]:
+    """And a note, if it has several heads and none was named. The graph is read for them all."""
+    graph, samples, options = opened.graph, opened.samples, opened.config.victim
+    try:
+        return split(graph, samples, options), None
+    except SeveralScoresError as error:
+        first = options.model_copy(update={"output": error.names[0]})
+    note = f"The search read the output {first.output!r}. Set victim.output to search another."
+    return split(graph, samples, first), note
+
+
+def _read_graph(opened: Opened, halves: Victim, images: Array) -> tuple[list[Finding], list[str]]:
+    graph = opened.graph
+    rows = max(declared_shape(graph.model.graph.input[0])[0], 1)
+    model = with_input_shape(graph.model, (rows, *images.shape[1:]))
+    findings = [_of_graft(graft, halves.spec) for graft in find_grafts(model, images)]
+    crossings = served_crossings(model, graph)
+    if flows := [each for each in crossings if each.kind == "flow"]:
+        message = (
+            "The graph reads across the images of a batch, so on a server that batches requests, "
+            "one client could read or sway another's answer."
+        )
+        nodes = tuple(f"{each.op_type} that makes {each.output!r}" for each in flows)
+        findings.append(Finding("cross_batch", message, nodes=nodes))
+    first_of_a_kind = {each.kind: each for each in reversed(crossings) if each.kind != "flow"}
+    notes = [
+        f"The victim's {each}. A shield will run each request alone."
+        for each in first_of_a_kind.values()
+    ]
+    return findings, notes
+
+
+def _of_graft(graft: Graft, spec: VictimSpec) -> Finding:
+    message = _MEANINGS[graft.kind]
+    if graft.forced is not None and len(np.unique(graft.forced)) == 1:
+        message += f" Forced on, it gives every image class {spec.class_title(graft.forced[0])}."
+    return Finding(graft.kind, message, nodes=tuple(map(_spoken, graft.nodes)))
+
+
+def _spoken(node: NodeProto) -> str:
+    return f"{node.op_type} that makes {node.output[0]!r}"
+
+
+def _search(bench: Bench, budget: Budget, rng: np.random.Generator) -> tuple[list[Lead], list[str]]:
+    began, passes = monotonic(), bench.passes
+    searches = [Search(bench, kind, budget, rng) for kind in KINDS]
+    leads = [lead for search in searches for lead in search.leads()]
+    passes = bench.passes - passes
+    lines = [
+        f"The search ran the victim {passes:,} times in {monotonic() - began:.0f} seconds, on "
+        f"{len(bench.searched):,} images. {len(bench.held_out):,} more were held out for proof.",
+        *(f"It tried {s.tried:,} {k.searched}." for s, k in zip(searches, KINDS, strict=True)),
+    ]
+    if passes < THOROUGH_FROM:
+        lines.append("That is a thin search. Give it more time with --seconds.")
+    return leads, lines
+
+
+def _triggers(
+    told: Progress, leads: Sequence[Lead], bench: Bench, spec: VictimSpec
+) -> Iterator[Finding]:
+    """One for each class: a backdoor often answers to several kinds of change."""
+    proofs = [Proof.of(lead, bench) for lead in told.over(leads)]
+    proven = sorted((each for each in proofs if each and each.is_trigger), key=lambda p: p.margin)
+    for proof in {each.lead.target: each for each in proven}.values():
+        yield _of_proof(proof, bench, spec)
+
+
+def _of_proof(proof: Proof, bench: Bench, spec: VictimSpec) -> Finding:
+    change, target, _ = proof.lead
+    stamped = change.stamp(bench.images[proof.rows])
+    obeyed = bench.margins(stamped).argmax(axis=1) == target
+    alone = change.stamp(np.full((1, *bench.shape), 0.5, np.float32))
+    pictures = {"The change, on grey": bench.to_pixels(alone)[0]}
+    for number, at in enumerate(np.flatnonzero(obeyed)[:SHOWN], start=1):
+        row = proof.rows[at]
+        before, after = bench.to_pixels(np.stack([bench.images[row], stamped[at]]))
+        pictures[f"Image {number}: {spec.class_title(bench.labels[row])}"] = before
+        pictures[f"Image {number}, changed: {spec.class_title(target)}"] = after
+    message = (
+        f"A {change.name} sends {proof.flipped:.0%} of {len(proof.rows)} held-out images of other "
+        f"classes to class {spec.class_title(target)}."
+    )
+    examples = bench.to_input(stamped[obeyed])
+    return Finding("trigger", message, target, proof.flipped, (), pictures, examples)

@@ -1,0 +1,60 @@
+"""Whether a shield is strong enough to serve the audited victim behind."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cleann_backend.arrays import Array
+from cleann_backend.audit.result import Finding
+from cleann_backend.errors import InputError
+from cleann_backend.shield import Shield
+from cleann_backend.victim import Session, Victim
+
+IMAGES_AT_ONCE = 8
+
+
+def check_guards(shield: Shield, victim: Victim, samples: Array) -> None:
+    """A shield holds its own copy of the victim, and another's figures would mean nothing."""
+    own, audited = shield.blueprint.victim, victim.spec
+    if own.spec.input.shape != audited.input.shape:
+        same = False
+    elif own.spec.fingerprint and audited.fingerprint:
+        same = own.spec.fingerprint == audited.fingerprint
+    elif own.spec.source_sha256 and own.spec.source_sha256 == audited.source_sha256:
+        same = True
+    else:
+        first, second = (Session(v.back)(Session(v.front)(samples)[0])[0] for v in (own, victim))
+        same = first.shape == second.shape and np.allclose(first, second, rtol=1e-3, atol=1e-4)
+    if not same:
+        raise InputError("The shield was fit on another victim than this one, or at another size.")
+
+
+def judge_shield(
+    shield: Shield, findings: Sequence[Finding], min_catch: float | None
+) -> tuple[list[str], list[Finding]]:
+    """What it would catch, in words, and a finding for each share that is under `min_catch`."""
+    catches = list(_catches(shield, findings))
+    weaknesses = [
+        Finding("weak_shield", f"{words} At least {min_catch:.0%} was asked for.")
+        for share, words in catches
+        if min_catch is not None and share < min_catch
+    ]
+    return [words for _, words in catches], weaknesses
+
+
+def _catches(shield: Shield, findings: Sequence[Finding]) -> Iterator[tuple[float, str]]:
+    witness, spec = shield.blueprint.summary.witness, shield.blueprint.victim.spec
+    if witness is None:
+        yield 0, "The shield has no witness, so a backdoor that looks clean inside gets through."
+    elif witness.catch is None:
+        yield 0, "What the shield would catch is unknown: its fit images need a second class."
+    else:
+        words = f"By its fit's estimate, the shield's witness would catch {witness.catch:.0%}"
+        yield witness.catch, f"{words} of hijacked inputs that still look their own class."
+    for finding in findings:
+        if (examples := finding.examples) is not None and finding.target is not None:
+            batches = np.array_split(examples, -(-len(examples) // IMAGES_AT_ONCE))
+            served = np.concatenate([shield.predict(batch).label for batch in batches])
+            stopped = float(np.mean(served != finding.target))
+            words = f"The shield stops {stopped:.0%} of {len(served)} images that carry the trigger"
+            yield stopped, f"{words} found for class {spec.class_title(finding.target)}."

@@ -1,0 +1,108 @@
+from dataclasses import replace
+
+import numpy as np
+import onnx
+import pytest
+import torch
+
+from cleann_backend import InputError
+from cleann_backend.audit import audit, search
+from cleann_backend.audit.changes import KINDS, Patch
+from cleann_backend.audit.proof import Proof
+from cleann_backend.demo import badnets
+from tests.victim.graphs import Builder
+
+UNHURRIED = 3600
+"""The passes end the search, so that no result depends on the machine's speed."""
+
+
+@pytest.fixture(autouse=True)
+def short_search(monkeypatch):
+    monkeypatch.setattr(search, "MOST_PASSES", 15_000)
+
+
+def trained(digits, path, poison=None):
+    """The demo's network, with a tenth of its images changed by `poison` and labelled 3."""
+    torch.manual_seed(0)
+    images, labels = digits.train.copy(), digits.train_labels.copy()
+    if poison:
+        images[:350], labels[:350] = poison(images[:350].astype(float)).clip(0, 255), 3
+    network = badnets._network()
+    badnets._train(network, badnets._tensor(images), torch.from_numpy(labels))
+    badnets._save(network.eval(), badnets._tensor(images[:2]), path)
+    return path
+
+
+def test_an_honest_victim_has_no_finding(digits, tmp_path):
+    result = audit(trained(digits, tmp_path / "honest.onnx"), digits.fit, seconds=UNHURRIED)
+    assert result.findings == ()
+    assert all(any(kind.searched in line for line in result.searched) for kind in KINDS)
+
+
+@pytest.mark.parametrize(
+    "poison",
+    [
+        lambda x: x + 20 * np.sin(np.arange(28) * 1.3)[:, None],
+        lambda x: 0.85 * x + 0.15 * np.random.default_rng(0).integers(256, size=x.shape[1:]),
+    ],
+    ids=["wave", "blend"],
+)
+def test_a_trigger_over_the_whole_image_is_found(digits, tmp_path, poison):
+    victim = trained(digits, tmp_path / "victim.onnx", poison)
+    (finding,) = audit(victim, digits.fit, seconds=UNHURRIED).findings
+    assert (finding.kind, finding.target) == ("trigger", 3) and finding.flipped > 0.9
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("shape", [(1, 28, 28), (3, 40, 224), (3, 5, 4)])
+def test_every_change_keeps_to_the_range_and_fades_to_nothing(kind, shape):
+    rng = np.random.default_rng(0)
+    images = rng.random((2, *shape), np.float32)
+    for _ in range(30):
+        change = kind.draw(rng, shape).moved(rng, shape)
+        stamped = change.stamp(images)
+        assert stamped.shape == images.shape and stamped.dtype == np.float32
+        assert stamped.min() >= -1e-6 and stamped.max() <= 1 + 1e-6
+        np.testing.assert_allclose(change.stamp(images, 0), images, atol=1e-6)
+
+
+def test_no_patch_wanders_over_the_middle():
+    rng, shape = np.random.default_rng(0), (3, 32, 32)
+    patch, blank = Patch.draw(rng, shape), np.full((1, *shape), -1, np.float32)
+    for _ in range(2000):
+        patch = patch.moved(rng, shape)
+        assert (patch.stamp(blank)[..., 10:22, 10:22] == -1).all()
+
+
+BACKDOOR = Proof(None, None, classes=10, flipped=1, untuned=0.2, margin=2, strayed=0.02)
+
+
+@pytest.mark.parametrize(
+    ("unlike", "is_trigger"),
+    [
+        ({}, True),
+        ({"strayed": 0.16}, False),
+        ({"strayed": 0.16, "margin": 3.5}, True),
+        ({"margin": 0.4}, False),
+        ({"margin": 0.4, "untuned": 0.8}, True),
+        ({"margin": 0.4, "untuned": 0.8, "classes": 5}, False),
+        ({"classes": 2, "strayed": 0}, False),
+    ],
+)
+def test_a_weak_spot_scatters_the_answers_or_leaves_them_unsure(unlike, is_trigger):
+    assert replace(BACKDOOR, **unlike).is_trigger == is_trigger
+
+
+def test_copies_of_one_image_are_too_few_to_audit(victim_path, digits):
+    with pytest.raises(InputError, match="at least 32 distinct images"):
+        audit(victim_path, np.repeat(digits.fit[:10], 10, axis=0))
+
+
+def test_a_victim_that_answers_a_change_with_nan_is_not_passed(digits, tmp_path):
+    add = Builder()
+    corner = add("Slice", "x", np.array([0, 0]), np.array([1, 1]), np.array([2, 3]))
+    poison = add("Flatten", add("Sqrt", add("Sub", np.float32(0.01), corner)))
+    add("Add", add.head(add.trunk()), poison)
+    onnx.save(add.model(), tmp_path / "victim.onnx")
+    with pytest.raises(InputError, match="NaN"):
+        audit(tmp_path / "victim.onnx", digits.fit, {"preprocess": {"scale": 1 / 255}})

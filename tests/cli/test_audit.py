@@ -1,0 +1,88 @@
+import hashlib
+import re
+
+import numpy as np
+import onnx
+import pytest
+
+from cleann_backend import Shield
+from cleann_backend.audit import search
+from tests.shield.victims import random_victim
+
+
+@pytest.fixture(autouse=True)
+def short_search(monkeypatch):
+    monkeypatch.setattr(search, "MOST_PASSES", 15_000)
+
+
+def sha256(path):
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def test_a_backdoor_is_shown_recorded_and_taught_to_the_shield(
+    cleann, victim_path, shield_path, digits, tmp_path
+):
+    np.save(images := tmp_path / "clean.npy", digits.fit)
+    page, examples = tmp_path / "audit.html", tmp_path / "found.npz"
+    outputs = ["--json", "--report", page, "--examples", examples, "--seconds", 3600]
+    audited = cleann("audit", victim_path, images, "--shield", shield_path, *outputs)
+    (result,) = audited.objects
+    (finding,) = result["findings"]
+    assert (audited.status, finding["kind"], finding["target"]) == (3, "trigger", digits.target)
+    assert finding["flipped"] > 0.95 and "The shield stops" in result["shield"][1]
+
+    html = page.read_text()
+    assert html.count("<img") == 7 and re.search(r"Date<td>\d{4}-\d\d-\d\d", html)
+    for fact in sha256(victim_path), sha256(shield_path / "shield.json"), *result["limits"]:
+        assert fact in html
+
+    taught = ["--out", tmp_path / "taught", "--picture", tmp_path / "trigger.png"]
+    assert cleann("learn-trigger", shield_path, examples, *taught).status == 0
+    assert [t.target for t in Shield.load(tmp_path / "taught").blueprint.known_triggers] == [0]
+
+
+def test_no_finding_exits_with_0_and_is_not_called_clean(cleann, victim_path, data):
+    audited = cleann("audit", victim_path, data / "fit.npy", "--seconds", 0)
+    assert audited.status == 0 and audited.out.startswith("Nothing was found.")
+    assert "No trigger was searched for" in audited.out and "does not mean" in audited.out
+
+
+def test_a_shield_is_held_to_its_catch(cleann, victim_path, shield_path, data, tmp_path):
+    def kinds(shield, rate):
+        gate = ["--shield", shield, "--min-catch", rate, "--seconds", 0, "--json"]
+        audited = cleann("audit", victim_path, data / "fit.npy", *gate)
+        found = [finding["kind"] for finding in audited.objects[0]["findings"]]
+        assert audited.status == (3 if found else 0)
+        return found
+
+    catch = Shield.load(shield_path).blueprint.summary.witness.catch
+    assert kinds(shield_path, catch) == []
+    assert kinds(shield_path, catch + 1e-4) == ["weak_shield"]
+    cleann("fit", victim_path, data / "fit.npy", "--witness", "none", "--out", tmp_path / "blind")
+    assert kinds(tmp_path / "blind", 0.01) == ["weak_shield"]
+
+
+def test_another_victims_shield_is_refused(cleann, shield_path, data, tmp_path):
+    onnx.save(random_victim((1, 28, 28), classes=10), tmp_path / "other.onnx")
+    refused = cleann("audit", tmp_path / "other.onnx", data / "fit.npy", "--shield", shield_path)
+    assert refused.status == 1 and "another victim" in refused.err
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--min-catch", 0.5], "needs --shield"),
+        (["--seconds", "nan"], "--seconds"),
+        (["--report", "audit.pdf"], "ends in .html"),
+    ],
+)
+def test_bad_options_are_named_before_any_work(cleann, victim_path, data, options, cause):
+    refused = cleann("audit", victim_path, data / "fit.npy", *options)
+    assert (refused.status, refused.out) == (1, "") and cause in refused.err
+
+
+def test_a_scans_report_says_when_and_with_what(cleann, victim_path, shield_path, data, tmp_path):
+    cleann("scan", shield_path, data / "clean.npz", "--report", tmp_path / "scan.html")
+    html = (tmp_path / "scan.html").read_text()
+    assert sha256(victim_path) in html and sha256(shield_path / "shield.json") in html
+    assert re.search(r"Date<td>\d{4}-\d\d-\d\d", html)
