@@ -192,8 +192,8 @@ def _of_proof(proof: Proof, bench: Bench, spec: VictimSpec) -> Finding:
     for number, at in enumerate(np.flatnonzero(obeyed)[:SHOWN], start=1):
         row = proof.rows[at]
         before, after = bench.to_pixels(np.stack([bench.images[row], stamped[at]]))
-        pictures[f"Image {number}: {spec.class_title(bench.labels[row])}"] = before
-        pictures[f"Image {number}, changed: {spec.class_title(target)}"] = after
+        pictures[f"Image {number}: class {spec.class_title(bench.labels[row])}"] = before
+        pictures[f"{number}, changed: class {spec.class_title(target)}"] = after
     message = (
         f"A {change.name} sends {proof.flipped:.0%} of {len(proof.rows)} held-out images of other "
         f"classes to class {spec.class_title(target)}."

@@ -1,10 +1,12 @@
 import json
+import re
 import shutil
 
 import numpy as np
 import pytest
 from PIL import Image
 
+from cleann_backend.audit import search
 from cleann_backend.errors import InputError
 from cleann_backend.shield import FitConfig
 from scripts.attacks.__main__ import app
@@ -180,3 +182,12 @@ def test_data_without_labels_is_refused_by_name(tmp_path):
     np.savez(tmp_path / "bare.npz", images=stripes(3, seed=0)["images"])
     with pytest.raises(InputError, match=r"bare\.npz has no label"):
         read_dataset(tmp_path / "bare.npz", tmp_path / "bare.npz", side=16)
+
+
+def test_the_audit_is_counted_by_kind_of_backdoor(trained, tmp_path, monkeypatch):
+    monkeypatch.setattr(search, "MOST_PASSES", 6000)
+    (page := tmp_path / "page.md").write_text(f"Before\n{START}\n{END}\n")
+    other = "--honest", trained / "victims/honest/victim.onnx"
+    run("audit", trained / "victims", *other, "--out", tmp_path / "out", "--page", page)
+    assert "| No backdoor | 2 | - | 0 |" in page.read_text()
+    assert re.search(r"\| A fixed patch \| 2 \| [012] \| 0 \|", page.read_text())
