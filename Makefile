@@ -24,7 +24,7 @@ OLDEST_TESTS = tests/cli tests/settings tests/triton/test_repository.py
 TEST_TOOLS = filelock hypothesis pillow-heif psutil pytest pytest-xdist scikit-learn
 
 .PHONY: demo test lint test-servers test-numpy2 test-numpy1 test-all test-oldest
-.PHONY: test-install tools clean
+.PHONY: test-arm test-install tools clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/cleann demo --out build/demo
@@ -55,6 +55,11 @@ test-all: test-servers test-numpy1
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/$(PYTEST) $(OLDEST_TESTS) --ignore=tests/cli/served
 
+# torch is left out: its build for ARM brings gigabytes.
+test-arm: .venv-arm/ready
+	.venv-arm/bin/python -c 'import platform; assert platform.machine() == "aarch64"'
+	.venv-arm/bin/python -m $(PYTEST) tests/engines tests/released/test_shields.py -k 'not torch'
+
 test-install: .venv-test/ready
 	.venv-test/bin/pytest tests/install/check_install.py $(PYTEST_FLAGS)
 
@@ -62,7 +67,7 @@ tools:
 	@.ci/install-tools
 
 clean:
-	rm -rf .venv-demo .venv-test .venv-numpy2 .venv-oldest .tools build
+	rm -rf .venv-demo .venv-test .venv-numpy2 .venv-oldest .venv-arm .tools build
 
 INSTALL = $(@D)/bin/pip install --quiet --disable-pip-version-check
 # Only the tests use these two, and they import a small part of what pip would compile.
@@ -96,4 +101,9 @@ endef
 	$(new_environment)
 	$(INSTALL) --editable . $$($(@D)/bin/python .ci/lower-bounds.py) 'tritonclient[http]' $(TEST_TOOLS)
 	$(INSTALL) --no-deps 'mlxtend<0.24'
+	touch $@
+
+.venv-arm/ready: pyproject.toml .ci/arm
+	.ci/arm . $(TEST_TOOLS)
+	rm -rf $(@D)/packages/cleann_backend $(@D)/packages/triton_models
 	touch $@

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy
 
-from cleann_backend.analysis.compiled import compiled
+from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.arrays import Array, Arrays, Record
+from cleann_backend.engines import Engine
 
 TAIL_SHARE = 0.05
 LEAST_TAIL = 8
@@ -35,17 +36,23 @@ class Scale:
         self._span = np.array([limit.threshold - limit.usual for limit in chosen], np.float32)
         self._span[[name not in limits for name in names]] = np.inf
 
-    def __call__(self, scores: Array, logits: Array) -> Array:
+    def __call__(self, scores: Array, logits: Array, engine: Engine | None = None) -> Array:
         """`scores` has a row for each of `names`."""
-        return _highest(scores, self._usual, self._span, logits)
+        return _highest(engine, scores, self._usual, self._span, logits)
 
     def each(self, scores: Array) -> Array:
         return (scores - self._usual[:, None]) / self._span[:, None]
 
 
-@compiled(2, 1, 1, 2)
-def _highest(scores: Array, usual: Array, span: Array, logits: Array) -> Array:
+def _plain_highest(scores: Array, usual: Array, span: Array, logits: Array) -> Array:
     """What could not be computed, in a score or in the victim's answer, counts as certain."""
+    values = (scores - usual[:, None]) / span[:, None]
+    computed = np.isfinite(values).all(axis=0) & ~np.isnan(logits.sum(axis=1))
+    return np.where(computed, values.max(axis=0, initial=0), CERTAIN).astype(np.float32)
+
+
+@twin_of(_plain_highest, 2, 1, 1, 2)
+def _highest(scores: Array, usual: Array, span: Array, logits: Array) -> Array:
     suspicion = np.zeros(len(logits), np.float32)
     for row in range(len(logits)):
         for kind in range(len(scores)):

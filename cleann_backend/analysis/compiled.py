@@ -1,49 +1,50 @@
-"""Small loops in place of chains of NumPy calls, whose overhead would rule a lone request."""
+"""Small loops in place of chains of NumPy calls, whose overhead would rule a lone request.
+
+The NumPy function is the definition. Its loop is a quicker twin, for engines that compile.
+"""
 
 from collections.abc import Callable
-from functools import cache, wraps
-from pathlib import Path
-from typing import Any, Literal, TypeVar, cast
+from functools import cached_property
+from typing import Any, Literal
 
-Loop = TypeVar("Loop", bound=Callable[..., Any])
+from cleann_backend.engines.fallback import warn_of_no_compiler
+from cleann_backend.engines.protocol import Engine
 
-_helpers: list[Callable[..., Any]] = []
-
-
-def helper(loop: Loop) -> Loop:
-    """For a function that compiled ones call."""
-    _helpers.append(loop)
-    return loop
+Function = Callable[..., Any]
 
 
-def compiled(
-    *axes: int, layout: Literal["A", "C"] = "A", integers: tuple[int, ...] = ()
-) -> Callable[[Loop], Loop]:
-    """For a function of float32 arrays with these many `axes`, and then of any `integers` likewise.
+class Twins:
+    """Called with an engine or None, and then with the function's own arguments."""
 
-    Numba is loaded by its first call.
-    """
+    def __init__(self, plain: Function, compile_loop: Callable[[], Function]) -> None:
+        self.plain, self._compile = plain, compile_loop
 
-    def decorate(loop: Loop) -> Loop:
-        @cache
-        def load() -> Callable[..., Any]:
+    def __call__(self, engine: Engine | None, *arguments: Any) -> Any:
+        return (self.loop if engine and engine.compiles else self.plain)(*arguments)
+
+    @cached_property
+    def loop(self) -> Function:
+        try:
+            return self._compile()
+        except Exception as error:  # A broken compiler may raise anything.
+            warn_of_no_compiler(error)
+            return self.plain
+
+
+def twin_of(
+    plain: Function, *axes: int, layout: Literal["A", "C"] = "A", integers: int = 0
+) -> Callable[[Function], Twins]:
+    """For a loop over float32 arrays with these many `axes`, and then so many `integers`."""
+
+    def decorate(loop: Function) -> Twins:
+        def compile_loop() -> Function:
             from numba import types
 
             from cleann_backend.engines.cpu.compiler import compile_cached
 
             floats = [types.Array(types.float32, n, layout, readonly=True) for n in axes]
-            whole = [types.Array(types.intp, n, "C") if n else types.intp for n in integers]
-            for each in tuple(_helpers):
-                _register(each)
-            return compile_cached(loop, (*floats, *whole), Path(__file__).parent)
+            return compile_cached(loop, (*floats, *[types.intp] * integers))
 
-        return cast(Loop, wraps(loop)(lambda *arguments: load()(*arguments)))
+        return Twins(plain, compile_loop)
 
     return decorate
-
-
-@cache
-def _register(loop: Callable[..., Any]) -> None:
-    from numba.extending import register_jitable
-
-    register_jitable(error_model="numpy")(loop)

@@ -1,11 +1,9 @@
 """Patches, and their DCT in zigzag order. Images are float32 [n, channels, height, width]."""
 
-from functools import cache
-
 import numpy as np
 
 from cleann_backend.arrays import Array
-from cleann_backend.engines.protocol import Operator
+from cleann_backend.engines import Engine, Operator, make_engine
 
 
 def default_patch_size(height: int, width: int) -> int:
@@ -16,24 +14,24 @@ def patch_grid(height: int, width: int, size: int) -> tuple[int, int]:
     return -(-height // size), -(-width // size)
 
 
-def to_patches(images: Array, size: int) -> Array:
-    """[n * rows * columns, channels * size * size]. A ragged edge is mirrored to fill its patch."""
-    _, _, height, width = images.shape
-    if height % size or width % size:
-        padding = ((0, 0), (0, 0), (0, -height % size), (0, -width % size))
-        images = np.pad(images, padding, mode="symmetric")
-    return _cutter(images.shape[1:], size)(np.ascontiguousarray(images, np.float32))
+def patch_cutter(shape: tuple[int, ...], size: int, engine: Engine) -> Operator:
+    """From images of `shape` to [n * rows * columns, channels * size * size].
 
-
-@cache
-def _cutter(shape: tuple[int, ...], size: int) -> Operator:
-    from cleann_backend.engines.cpu import pictures
-
-    if size in (4, 8):
-        return pictures.cutter(shape, size)
+    A ragged edge is mirrored to fill its patch.
+    """
     channels, height, width = shape
-    blocks = (-1, channels, height // size, size, width // size, size)
-    return lambda x: x.reshape(blocks).transpose(0, 2, 4, 1, 3, 5).reshape(-1, channels * size**2)
+    below, beside = -height % size, -width % size
+    cut = engine.cutter((channels, height + below, width + beside), size)
+    if below or beside:
+        padding = ((0, 0), (0, 0), (0, below), (0, beside))
+        return lambda images: cut(np.pad(images, padding, mode="symmetric"))
+    return cut
+
+
+def to_patches(images: Array, size: int) -> Array:
+    return patch_cutter(images.shape[1:], size, make_engine("cpu"))(
+        images.astype(np.float32, copy=False)
+    )
 
 
 def dct_matrix(size: int) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cleann_backend.analysis.filters import interpolation, resample
-from cleann_backend.analysis.resizing import banded
 from cleann_backend.arrays import Array
+from cleann_backend.engines import make_engine
 
 ZOOM, SHIFT, GAIN = 0.07, 0.05, 0.3
 LONG_SIDE = 160
@@ -23,5 +23,6 @@ def _moved(images: Array, zoom: Array, shift: Array) -> Array:
     if max(images.shape[2:]) < LONG_SIDE:
         return resample(images, zoom, shift)
     downs, acrosses = map(interpolation, images.shape[2:], (zoom, zoom), shift)
+    banded = make_engine("cpu").resizer
     each = zip(images[:, None], downs, acrosses, strict=True)
     return np.concatenate([banded(down.T, across.T)(image) for image, (down,), (across,) in each])

@@ -1,9 +1,7 @@
 """Erosion, dilation and upsampling of maps over the patch grid, [n, rows, columns]."""
 
-import numpy as np
 import scipy
 
-from cleann_backend.analysis.compiled import helper
 from cleann_backend.arrays import Array
 
 
@@ -16,20 +14,6 @@ def erode(maps: Array, size: int) -> Array:
     if size == 1:
         return maps
     return scipy.ndimage.grey_erosion(maps, size=(1, size, size), mode="constant")
-
-
-@helper
-def eroded_peak(heat: Array, size: int) -> np.float32:
-    """Of one map. It passes a threshold exactly when erosion leaves some of the mask."""
-    peak = np.float32(0)
-    for top in range(heat.shape[0] - size + 1):
-        for left in range(heat.shape[1] - size + 1):
-            least = heat[top, left]
-            for y in range(top, top + size):
-                for x in range(left, left + size):
-                    least = min(least, heat[y, x])
-            peak = max(peak, least)
-    return peak
 
 
 def dilate(maps: Array, size: int) -> Array:

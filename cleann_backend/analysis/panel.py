@@ -27,11 +27,11 @@ class Panel:
     def part(self, evidence: Array, detector: Detector) -> Array:
         return evidence[self._columns[detector.name]]
 
-    def judge(self, evidence: Array, logits: Array) -> Array:
+    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Array:
         """A row of n for each of `scores`."""
         found: dict[str, Array] = {}
         for detector in self.detectors:
-            found.update(detector.judge(self.part(evidence, detector), logits))
+            found.update(detector.judge(self.part(evidence, detector), logits, engine))
         if self._conflicts:
             found[conflict.NAME] = conflict.conflict(found["distance"], found["dissent"])
         return np.array([found[name] for name in self.scores])

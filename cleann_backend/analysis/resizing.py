@@ -3,24 +3,18 @@
 import numpy as np
 
 from cleann_backend.arrays import Array
-from cleann_backend.engines.protocol import Operator
+from cleann_backend.engines import Engine, Operator, make_engine
 
 
-def resizer(shape: tuple[int, ...], window: Array, size: Array) -> Operator:
+def resizer(
+    shape: tuple[int, ...], window: Array, size: Array, engine: Engine | None = None
+) -> Operator:
     """Bicubic and antialiased. `window` is the middle part of `shape` that becomes `size`.
 
     All three are height and width. Each image's result is the same in any batch.
     """
-    return banded(*map(resizing_weights, shape, window.tolist(), size.tolist()))
-
-
-def banded(down: Array, across: Array) -> Operator:
-    """From images to `down.T @ images @ across`, where each column of the two has one band."""
-    from cleann_backend.engines.cpu import pictures
-
-    if all(pictures.suits(1, *sides) for sides in zip(down.shape, across.shape, strict=True)):
-        return pictures.resizer(down, across)
-    return lambda images: down.T @ images @ across
+    down, across = map(resizing_weights, shape, window.tolist(), size.tolist())
+    return (engine or make_engine("cpu")).resizer(down, across)
 
 
 def resizing_weights(length: int, window: int, size: int) -> Array:

@@ -1,12 +1,13 @@
-"""What the analyzers ask of the hardware: OMP and matrix-vector products."""
+"""What the analyzers ask of the hardware: OMP, matrix-vector products and work on images."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from cleann_backend.arrays import Array
+from cleann_backend.engines import checks
 
 Operator: TypeAlias = Callable[[Array], Array]
 """Holds its weights, and maps float32 rows to a new float32 array. Safe to call from threads."""
@@ -26,6 +27,8 @@ class Engine(ABC):
 
     fallbacks: int = 0
     """Calls that the CPU answered because this engine's own hardware could not."""
+    compiles: bool = False
+    """Whether the analysis, too, is to use its compiled loops."""
 
     @abstractmethod
     def sparse_residual(self, atoms: Array, sparsity: int) -> Operator:
@@ -39,6 +42,7 @@ class Engine(ABC):
         self, atoms: Array, sparsity: int, whitening: Array, bias: Array
     ) -> Operator:
         """[n, l] -> [n]: the squared length of each row's whitened sparse residual."""
+        whitening = checks.rows(whitening, atoms.shape[1])
         residual, whiten = self.sparse_residual(atoms, sparsity), self.affine(whitening, bias)
 
         def distance(signals: Array) -> Array:
@@ -47,5 +51,52 @@ class Engine(ABC):
 
         return distance
 
+    def cutter(self, shape: tuple[int, ...], size: int) -> Operator:
+        """From images of `shape`, whose sides `size` divides, to a row for each patch."""
+        channels, height, width = shape
+        blocks, length = (
+            (-1, channels, height // size, size, width // size, size),
+            channels * size**2,
+        )
+        return lambda images: images.reshape(blocks).transpose(0, 2, 4, 1, 3, 5).reshape(-1, length)
+
+    def resizer(self, down: Array, across: Array) -> Operator:
+        """From images to `down.T @ images @ across`, where each column of the two has one band."""
+        return lambda images: down.T @ images @ across
+
+    def spectrum_power(self, weights: Array, bases: Sequence[Array]) -> Operator:
+        """From images to the power of each bin of their DCT, times `weights`.
+
+        `bases` are the DCT's matrices along the channels, the height and the width.
+        """
+        return lambda images: np.square(along_each_axis(images, *bases)) * weights
+
+    def spectrum_peak(
+        self, weights: Array, bases: Sequence[Array], window: int, quiet: float
+    ) -> Operator:
+        """[n, 1]: the highest such power, over `quiet` plus the mean of a `window` around it."""
+        power_of = self.spectrum_power(weights, bases)
+        tall, wide = (min(window, side) for side in weights.shape[1:])
+
+        def peak(images: Array) -> Array:
+            power = power_of(images)
+            around = _window_sums(_window_sums(power, tall, axis=2), wide, axis=3)
+            peaks = power / ((around - power) * np.float32(1 / (tall * wide)) + np.float32(quiet))
+            return peaks.max(axis=(1, 2, 3))[:, None]
+
+        return peak
+
     def close(self) -> None:  # noqa: B027 (most engines hold nothing)
         """Give back whatever the engine holds outside this process."""
+
+
+def along_each_axis(images: Array, colours: Array, down: Array, across: Array) -> Array:
+    mixed = colours @ images.reshape(*images.shape[:2], -1)
+    return down @ mixed.reshape(images.shape) @ across.T
+
+
+def _window_sums(values: Array, size: int, axis: int) -> Array:
+    """At the edges the window slides inward, so that it always holds as many values."""
+    length, before = values.shape[axis], (slice(None),) * axis
+    sums = sum(values[(*before, slice(at, at + length - size + 1))] for at in range(size))
+    return np.take(sums, np.arange(length) - size // 2, axis, mode="clip")

@@ -3,22 +3,37 @@
 from importlib import import_module
 from typing import Any
 
+from cleann_backend.engines.fallback import warn_of_no_compiler
 from cleann_backend.engines.protocol import Engine
 from cleann_backend.errors import CleannError, InputError
 
-_CLASSES = {"cpu": "CpuEngine", "torch": "TorchEngine", "fpga": "FpgaEngine"}
+_CLASSES = {
+    "cpu": "CpuEngine",
+    "numpy": "NumpyEngine",
+    "torch": "TorchEngine",
+    "fpga": "FpgaEngine",
+}
 
 
 def make_engine(name: str, **options: Any) -> Engine:
-    """The engine called `name`, built with its own `options`."""
+    """The engine called `name`, built with its own `options`.
+
+    Where the `cpu` engine's compiler cannot be loaded, the `numpy` engine takes its place.
+    """
     if name not in _CLASSES:
         raise InputError(f"There is no engine called {name!r}: choose from {', '.join(_CLASSES)}.")
     try:
         module = import_module(f"cleann_backend.engines.{name}")
-    except ModuleNotFoundError as error:
-        extra = "" if name == "cpu" else f"[{name}]"
+    except CleannError:
+        raise
+    except Exception as error:  # A library that does not suit this machine may raise anything.
+        if name == "cpu":
+            warn_of_no_compiler(error)
+            return make_engine("numpy", **options)
+        if not isinstance(error, ModuleNotFoundError):
+            raise
         raise CleannError(
-            f"The {name} engine needs {error.name}: pip install 'cleann-backend{extra}'."
+            f"The {name} engine needs {error.name}: pip install 'cleann-backend[{name}]'."
         ) from error
     engine: Engine = getattr(module, _CLASSES[name])(**options)
     return engine

@@ -27,12 +27,12 @@ FLAGGED_AT_ONCE = 8
 class Aggregator:
     def __init__(self, blueprint: Blueprint, call: Call, runtime: Runtime | None = None) -> None:
         self._blueprint, self._grid = blueprint, blueprint.patches.grid
-        self._judge = Judge(blueprint)
+        runtime = runtime or Runtime(make_engine("cpu"))
+        self._judge = Judge(blueprint, runtime.engine)
         self._look = (PaperLook if blueprint.config.paper else SecondLook)(blueprint, call)
         self._misfit = Misfit(blueprint.pixels)
         self._hard_look = None
         if blueprint.hard_look:
-            runtime = runtime or Runtime(make_engine("cpu"))
             self._hard_look = HardLooker(blueprint, blueprint.hard_look, runtime)
 
     def __call__(self, inputs: Arrays) -> Arrays:

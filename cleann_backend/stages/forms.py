@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from cleann_backend.analysis.compiled import compiled
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images.convert import Images, fits, to_input
@@ -22,7 +21,7 @@ MOST_REPAIR_GROWTH = 16
 
 
 def check_input(batch: Array, spec: VictimSpec, finite: bool = True) -> None:
-    wanted = spec.accepted_input
+    wanted = spec.accepted_input if spec.free_axes else spec.input
     if not isinstance(batch, np.ndarray):
         raise InputError(f"The input must be a NumPy array, not {type(batch).__name__}.")
     if batch.shape[1:] != spec.input.shape and not fits(batch.shape[1:], wanted):
@@ -147,21 +146,8 @@ def to_logits(output: Array, spec: VictimSpec) -> Array:
     logits = to_raw_scores(output, spec)
     if logits.shape[1] == 1:
         logits = np.hstack([np.zeros_like(logits), logits])
-    return _from_peak(logits)
-
-
-@compiled(2)
-def _from_peak(logits: Array) -> Array:
-    """A class that the victim rules out with minus infinity is merely very far down."""
-    shifted = np.empty(logits.shape, np.float32)
-    for row in range(len(logits)):
-        # Item by item, since whole rows take Numba seconds to compile. np.maximum keeps a NaN.
-        peak = logits[row, 0]
-        for logit in logits[row]:
-            peak = np.maximum(peak, logit)
-        for column, logit in enumerate(logits[row]):
-            shifted[row, column] = np.maximum(logit - peak, LOWEST_LOGIT)
-    return shifted
+    # A class that the victim rules out with minus infinity is merely very far down.
+    return np.maximum(logits - np.maximum.reduce(logits, 1, keepdims=True), LOWEST_LOGIT)
 
 
 def from_logits(logits: Array, spec: VictimSpec) -> Array:

@@ -16,6 +16,7 @@ VALUES_HASHED = 256
 class HardLooker:
     def __init__(self, blueprint: Blueprint, look: HardLook, runtime: Runtime) -> None:
         self._blueprint, self._look, self._spec = blueprint, look, blueprint.victim.spec
+        self._engine = runtime.engine
         size = self._spec.image_shape[1:]
         self._embed = look.eye.viewer(size, runtime.engine, runtime.threads, runtime.providers)
         self._observe = look.witness.observer(runtime.engine)
@@ -27,7 +28,8 @@ class HardLooker:
         """Which inputs are doubtful, drawn, or given a guarded class."""
         blueprint, quick = self._blueprint, self._blueprint.witness
         assert quick is not None
-        surprise = quick.judge(blueprint.image_panel.part(evidence, quick), logits)["surprise"]
+        own = blueprint.image_panel.part(evidence, quick)
+        surprise = quick.judge(own, logits, self._engine)["surprise"]
         wanted = ~(surprise <= self._look.doubt) | np.array([self._drawn(row) for row in batch])
         if blueprint.guard_margins is not None:
             wanted |= np.isfinite(blueprint.guard_margins[logits.argmax(axis=1)])

@@ -7,13 +7,15 @@ from cleann_backend.analysis.detectors import TRIGGER_SCORES
 from cleann_backend.analysis.lesson import GUARD
 from cleann_backend.analysis.reasons import UNCOMPUTED
 from cleann_backend.arrays import Array, Arrays
+from cleann_backend.engines import Engine
 from cleann_backend.stages.blueprint import Blueprint
 
 MOST_GUARD = np.float32(1.5)
 
 
 class Judge:
-    def __init__(self, blueprint: Blueprint) -> None:
+    def __init__(self, blueprint: Blueprint, engine: Engine | None = None) -> None:
+        self._engine = engine
         limits = blueprint.limits_in_use
         self._image, self._features = blueprint.image_panel, blueprint.feature_panel
         self._margins = blueprint.guard_margins
@@ -27,7 +29,7 @@ class Judge:
 
     def __call__(self, wires: Arrays, logits: Array) -> tuple[Array, Array]:
         """The score, and what it would be by the feature check alone."""
-        by_image = self._image_scale(self._by_image(wires, logits), logits)
+        by_image = self._image_scale(self._by_image(wires, logits), logits, self._engine)
         by_features = self.feature_check(wires["feature_evidence"], logits)
         return np.maximum(by_image, by_features), by_features
 
@@ -37,7 +39,7 @@ class Judge:
         Where the victim's answer is no number, neither are they.
         """
         by_image = self._by_image(wires, logits)
-        by_features = self._features.judge(wires["feature_evidence"], logits)
+        by_features = self._features.judge(wires["feature_evidence"], logits, self._engine)
         scores = self._every_scale.each(np.vstack([by_image, by_features]))
         named: dict[str, Array] = {}
         for name, row in zip(self._names, scores + 0 * logits.sum(axis=1), strict=True):
@@ -58,10 +60,11 @@ class Judge:
         ]
 
     def feature_check(self, evidence: Array, logits: Array) -> Array:
-        return self._feature_scale(self._features.judge(evidence, logits), logits)
+        scores = self._features.judge(evidence, logits, self._engine)
+        return self._feature_scale(scores, logits, self._engine)
 
     def _by_image(self, wires: Arrays, logits: Array) -> Array:
-        scores = self._image.judge(wires["image_evidence"], logits)
+        scores = self._image.judge(wires["image_evidence"], logits, self._engine)
         if self._margins is None:
             return scores
         objection = scores[self._image.scores.index("witness")]

@@ -54,7 +54,7 @@ class Deployment(Record):
     mode: Literal["enforce", "watch"] = "enforce"
     """Under `watch`, every answer is the victim's own, whatever the verdict."""
     layout: Literal["ensemble", "fused"] = "ensemble"
-    engine: Literal["cpu", "torch", "fpga"] = "cpu"
+    engine: Literal["cpu", "numpy", "torch", "fpga"] = "cpu"
     overlay: ServerPath | None = None
     board: str | None = None
     on_board_error: Literal["cpu", "fail"] = "cpu"

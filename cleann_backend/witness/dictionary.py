@@ -6,14 +6,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
-from cleann_backend.analysis.compiled import compiled
+from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.dictionary import unit_rows
 from cleann_backend.analysis.outliers import TINY
 from cleann_backend.analysis.pixels import PixelStatistics
 from cleann_backend.analysis.resizing import resizer
 from cleann_backend.arrays import Array
-from cleann_backend.engines.protocol import Engine, Operator
+from cleann_backend.engines import Engine, Operator, make_engine
 
 PATCH, ATOMS, CELLS = 5, 64, 4
 LEAST_SIDE, MOST_SIDE = 12, 32
@@ -52,7 +53,7 @@ class DictionaryEye:
         size = np.rint(window * min(MOST_SIDE / np.sqrt(window.prod()), 1)).astype(np.int64)
         low, gain = pixels.low.ravel(), 1 / pixels.range.ravel()
         blind = cls(low, gain, window, np.maximum(size, LEAST_SIDE), np.empty(0), 0)
-        patches = blind._cutter(images.shape[2:])(images[:MOST_IMAGES])
+        patches = blind._cutter(images.shape[2:], make_engine("cpu"))(images[:MOST_IMAGES])
         patches = patches[rng.permutation(len(patches))[:MOST_PATCHES]]
         patches -= patches.mean(axis=1, keepdims=True)
         # Whitening in full would let sensor noise rule the finest atoms.
@@ -75,7 +76,7 @@ class DictionaryEye:
         providers: Sequence[str] | None = None,
     ) -> Operator:
         """From planes of this height and width to their views."""
-        cut, respond = self._cutter(shape), engine.affine(self.filters)
+        cut, respond = self._cutter(shape, engine), engine.affine(self.filters)
         down, across = (_cells(side - PATCH + 1) for side in self.size.tolist())
 
         def view(planes: Array) -> Array:
@@ -84,20 +85,20 @@ class DictionaryEye:
                 return np.vstack([view(planes[at : at + IMAGES_AT_ONCE]) for at in starts])
             responses = respond(cut(planes))
             energies = np.einsum("ij,ij->i", responses, responses) + ATOMS * self.quiet
-            return _pooled(responses, energies, down, across)
+            return _pooled(engine, responses, energies, down, across)
 
         return view
 
-    def _cutter(self, shape: tuple[int, ...]) -> Operator:
+    def _cutter(self, shape: tuple[int, ...], engine: Engine) -> Operator:
         low, gain = self.low, self.gain
         if (self.window != self.size).any():
-            resize = resizer(shape, self.window, self.size)
-            return lambda planes: _patches(resize(planes), low, gain)
+            resize = resizer(shape, self.window, self.size, engine)
+            return lambda planes: _patches(engine, resize(planes), low, gain)
         rows, columns = (
             slice((whole - part) // 2, (whole + part) // 2)
             for whole, part in zip(shape, self.window.tolist(), strict=True)
         )
-        return lambda planes: _patches(planes[:, :, rows, columns], low, gain)
+        return lambda planes: _patches(engine, planes[:, :, rows, columns], low, gain)
 
 
 def _spherical_means(patches: Array, rng: np.random.Generator) -> Array:
@@ -117,9 +118,16 @@ def _cells(positions: int) -> Array:
     return np.maximum(1 - np.abs(places - np.arange(CELLS)), 0).astype(np.float32)
 
 
-@compiled(4, 1, 1)
-def _patches(images: Array, low: Array, gain: Array) -> Array:
+def _plain_patches(images: Array, low: Array, gain: Array) -> Array:
     """Every patch of the pixels' square roots, at one contrast: light then matters little."""
+    roots = np.sqrt(np.maximum((images.transpose(0, 2, 3, 1) - low) * gain, 0))
+    roots /= roots.std(axis=(1, 2, 3), keepdims=True, dtype=float) + FAINT_CONTRAST
+    windows = sliding_window_view(roots, (PATCH, PATCH, len(low)), axis=(1, 2, 3))
+    return np.array(windows).reshape(-1, PATCH * PATCH * len(low))
+
+
+@twin_of(_plain_patches, 4, 1, 1)
+def _patches(images: Array, low: Array, gain: Array) -> Array:
     count, channels, height, width = images.shape
     rows, columns = height - PATCH + 1, width - PATCH + 1
     patches = np.empty((count * rows * columns, PATCH * PATCH * channels), np.float32)
@@ -145,9 +153,17 @@ def _patches(images: Array, low: Array, gain: Array) -> Array:
     return patches
 
 
-@compiled(2, 1, 2, 2, layout="C")
-def _pooled(responses: Array, energies: Array, down: Array, across: Array) -> Array:
+def _plain_pooled(responses: Array, energies: Array, down: Array, across: Array) -> Array:
     """Both signs of each atom, summed by cell. The square roots of the sums have unit length."""
+    scaled = responses * np.sqrt(responses.shape[1] / energies)[:, None]
+    firing = np.maximum(np.hstack([scaled, -scaled]) - FIRING, 0)
+    lines = across.T @ firing.reshape(-1, len(down), len(across), firing.shape[1])
+    sums = (down.T @ lines.reshape(len(lines), len(down), -1)).reshape(len(lines), -1)
+    return np.sqrt(sums / (sums.sum(axis=1, keepdims=True) + np.float32(TINY)))
+
+
+@twin_of(_plain_pooled, 2, 1, 2, 2, layout="C")
+def _pooled(responses: Array, energies: Array, down: Array, across: Array) -> Array:
     rows, columns, zero = len(down), len(across), np.float32(0)
     count, atoms = len(responses) // (rows * columns), responses.shape[1]
     views = np.zeros((count, CELLS, CELLS * 2 * atoms), np.float32)

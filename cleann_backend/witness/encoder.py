@@ -36,7 +36,7 @@ class EncoderEye:
     ) -> Operator:
         """From planes of this height and width to their views."""
         victim.check_half(self.model)
-        resize = resizer(shape, self.window, self.size)
+        resize = resizer(shape, self.window, self.size, engine)
         encode = victim.Session(self.model, threads, providers)
 
         def view(planes: Array) -> Array:

@@ -44,12 +44,6 @@ def test_erosion_then_dilation_is_an_opening(size):
     assert_array_equal(opened, ndimage.binary_opening(masks, np.ones((1, size, size))))
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 10])
-def test_the_eroded_peak_is_the_top_of_the_eroded_map(size):
-    for heat in np.random.default_rng(size).random((5, 9, 12), np.float32):
-        assert morphology.eroded_peak(heat, size) == morphology.erode(heat[None], size).max()
-
-
 def test_an_upsampled_mask_is_cut_to_the_image():
     pixels = morphology.upsample(np.array([[[0, 1]]]), 2, 2, 3)
     assert pixels.tolist() == [[[[0, 0, 1], [0, 0, 1]]]]

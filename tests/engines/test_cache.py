@@ -11,19 +11,18 @@ import pytest
 import cleann_backend
 from cleann_backend.engines.cpu import cache
 
-LOOP = "import numpy as np\ndef double(x):\n    return 2 * np.array([x]).sum()\n"
-
 RUN = """
-import sys
-from pathlib import Path
-import numba, numpy as np
+import os, sys
+import numpy as np
+from cleann_backend.analysis.calibration import _highest
 from cleann_backend.engines import make_engine
-from cleann_backend.engines.cpu.compiler import compile_cached
-from loops.double import double
 
-loop = compile_cached(double, (numba.int64,), Path("loops"))
-print(loop(21), make_engine("cpu").affine(np.full((1, 2), 0.1))([[10, 20]]).item())
-print("heavy" if "scipy.linalg" in sys.modules else "light")
+if "read-only" in sys.argv:  # Permissions do not bind root.
+    os.access = lambda *_: False
+engine, ones = make_engine("cpu"), np.ones((1, 1), np.float32)
+print(_highest(engine, 5 * ones, ones[0], ones[0], ones).item())
+print(engine.affine(np.full((1, 2), 0.1))([[10, 20]]).item())
+print("loaded" if _highest.loop.stats.cache_hits else "compiled")
 """
 
 
@@ -39,28 +38,36 @@ def kept(root):
     return {path.name: path.stat().st_ino for path in root.rglob("*.kernel")}
 
 
-def test_a_copy_of_an_install_compiles_nothing_but_what_changed(tmp_path):
-    def run(root):
-        environment = os.environ | {"PYTHONPATH": str(root), "XDG_CACHE_HOME": str(root)}
-        environment.pop(cache.FOLDER_VARIABLE, None)
-        command = [sys.executable, "-c", RUN]
-        return subprocess.check_output(command, cwd=root, env=environment, text=True).split()
+def test_a_cache_can_be_moved_or_read_only_and_is_not_trusted_when_stale_or_damaged(tmp_path):
+    def run(folder, *words):
+        variables = {
+            "PYTHONPATH": tmp_path,
+            "XDG_CACHE_HOME": tmp_path,
+            cache.FOLDER_VARIABLE: folder,
+        }
+        environment = os.environ | {name: str(path) for name, path in variables.items()}
+        command = [sys.executable, "-c", RUN, *words]
+        *answers, how = subprocess.check_output(
+            command, cwd=tmp_path, env=environment, text=True
+        ).split()
+        assert answers == ["4.0", "3.0"]
+        return how
 
     built, moved = tmp_path / "built", tmp_path / "moved"
     package, unbuilt = Path(cleann_backend.__file__).parent, shutil.ignore_patterns("__pycache__")
-    shutil.copytree(package, built / "cleann_backend", ignore=unbuilt)
-    (built / "loops").mkdir()
-    (built / "loops/double.py").write_text(LOOP)
-    assert run(built) == ["42", "3.0", "heavy"]
+    shutil.copytree(package, tmp_path / "cleann_backend", ignore=unbuilt)
+    assert run(built) == "compiled"
 
     shutil.copytree(built, moved, copy_function=shutil.copy)
     before = kept(moved)
-    assert run(moved) == ["42", "3.0", "light"]
-    assert len(before) == 2 and kept(moved) == before
+    assert run(moved, "read-only") == "loaded"
+    assert len(before) == 1 and kept(moved) == before
 
-    (moved / "loops/double.py").write_text(LOOP.replace("2", "10"))
-    assert run(moved) == ["210", "3.0", "heavy"]
-    assert len(kept(moved)) == 3
+    next(moved.rglob("*.nbc")).write_bytes(b"damaged")
+    assert run(moved) == "compiled"
+    with (tmp_path / "cleann_backend/analysis/outliers.py").open("a") as source:
+        source.write("TINY = 1e-9\n")
+    assert run(built) == "compiled"
 
 
 def test_the_first_folder_that_can_be_written_takes_it_and_any_is_read(folders):

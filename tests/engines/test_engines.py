@@ -18,14 +18,14 @@ ATOMS, SIGNALS = problem(length=20, atoms=70, signals=50)
 WEIGHTS, BIAS = normal(67, 20), normal(67)
 
 
-@pytest.fixture(scope="module", params=["cpu", "screened", "torch"])
+@pytest.fixture(scope="module", params=["numpy", "cpu", "screened", "torch"])
 def engine(request):
     """The CPU's two searches are each given every dictionary, whatever its size."""
     if request.param == "screened" and not HAS_INTEGER_PRODUCTS:
         pytest.skip("needs AVX2")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(screening, "LEAST_ATOMS", 1 if request.param == "screened" else np.inf)
-        yield make_engine("torch" if request.param == "torch" else "cpu", threads=1)
+        yield make_engine("cpu" if request.param == "screened" else request.param, threads=1)
 
 
 @pytest.fixture(params=["sparse_residual", "affine", "residual_distance"])
@@ -57,6 +57,12 @@ def test_any_size_matches_scikit_learn(engine, length, count, sparsity, rows):
     assume(clear.any())
     residuals = engine.sparse_residual(atoms, sparsity)(signals)
     assert agreement(residuals[clear], atoms, steps, signals[clear]) == 1
+
+
+def test_distances_match_the_plain_engines(engine):
+    arguments = ATOMS, 4, WEIGHTS, BIAS
+    expected = make_engine("numpy").residual_distance(*arguments)(SIGNALS)
+    assert_allclose(engine.residual_distance(*arguments)(SIGNALS), expected, rtol=1e-4)
 
 
 def test_nearly_parallel_atoms_match_scikit_learn(engine):

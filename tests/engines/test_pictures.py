@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
@@ -6,12 +8,28 @@ from scipy.fft import dctn
 
 from cleann_backend.analysis.detectors import Sample, SpectrumPeak
 from cleann_backend.analysis.detectors.spectrum import QUIET, WINDOW
+from cleann_backend.analysis.resizing import resizer
+from cleann_backend.engines import make_engine
 
 SHAPES = [(3, 224, 224), (1, 16, 48), (1, 208, 256), (3, 28, 28), (2, 50, 70)]
 
 
+@pytest.fixture(params=["numpy", "cpu"])
+def engine(request):
+    return make_engine(request.param)
+
+
+@pytest.mark.parametrize("size", [2, 4, 8])
+def test_the_cpu_cuts_and_resizes_as_the_plain_engine_does(size):
+    images = np.random.default_rng(0).random((2, 3, 48, 64), np.float32)
+    engines, window = list(map(make_engine, ("numpy", "cpu"))), np.array([40, 64])
+    assert_allclose(*(each.cutter(images.shape[1:], size)(images) for each in engines))
+    resizers = (resizer((48, 64), window, np.array([16, 8 * size]), each) for each in engines)
+    assert_allclose(*(resize(images) for resize in resizers), atol=1e-5)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_spectrums_peak_is_the_same_by_every_path(shape):
+def test_the_spectrums_peak_is_the_same_by_every_path(shape, engine):
     rng = np.random.default_rng(0)
     images, weights = rng.normal(size=(3, *shape)), rng.uniform(0.5, 2, shape)
     power = dctn(images, axes=(1, 2, 3), norm="ortho") ** 2 * weights
@@ -19,14 +37,16 @@ def test_the_spectrums_peak_is_the_same_by_every_path(shape):
     around = np.pad(sums, [(0, 0), (0, 0), *[(WINDOW // 2,) * 2] * 2], "edge")
     expected = (power / ((around - power) / WINDOW**2 + QUIET)).max(axis=(1, 2, 3))
     images[2, 0, 3, 5] = np.nan
-    found = SpectrumPeak(weights.astype(np.float32)).observer(None)(images.astype(np.float32))
+    found = SpectrumPeak(weights.astype(np.float32)).observer(engine)(images.astype(np.float32))
     assert_allclose(found[:2, 0], expected[:2], rtol=2e-3)
     assert np.isnan(found[2, 0])
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_spectrums_weights_are_one_over_the_mean_power(shape):
+def test_the_spectrums_weights_are_one_over_the_mean_power(shape, engine):
     images = np.random.default_rng(0).normal(size=(8, *shape)).astype(np.float32)
     power = np.mean(dctn(images.astype(np.float64), axes=(1, 2, 3), norm="ortho") ** 2, axis=0)
-    fitted = SpectrumPeak.fit(Sample(images, np.zeros((8, 2)), np.arange(8)), None)
+    fitted = SpectrumPeak.fit(
+        Sample(images, np.zeros((8, 2)), np.arange(8)), SimpleNamespace(engine=engine)
+    )
     assert_allclose(1 / fitted.weights, power, rtol=2e-3)

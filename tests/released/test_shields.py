@@ -18,8 +18,9 @@ FORMAT_2 = Path(__file__).parent / "format2"
 
 
 @pytest.mark.parametrize("name", ["default", "paper", "learned"])
-def test_a_released_shield_scores_as_it_did_and_is_saved_whole(name, tmp_path):
-    recorded, old = np.load(RELEASED / "answers.npz"), Shield.load(RELEASED / name)
+@pytest.mark.parametrize("engine", ["cpu", "numpy"])
+def test_a_released_shield_scores_as_it_did_and_is_saved_whole(name, engine, tmp_path):
+    recorded, old = np.load(RELEASED / "answers.npz"), Shield.load(RELEASED / name, engine=engine)
     old.save(tmp_path)
     passed = recorded[f"{name}.verdict"] == 0
     assert passed.any() and not passed.all()
@@ -45,8 +46,12 @@ def assert_answers_as_recorded(answer, name):
 @pytest.mark.parametrize(
     ("name", "targets"), [("dictionary", []), ("encoder", []), ("tint", [1]), ("pattern", [1, 2])]
 )
-def test_a_shield_with_a_witness_answers_as_it_did_and_is_saved_whole(name, targets, tmp_path):
-    recorded, old = np.load(FORMAT_2 / "answers.npz"), Shield.load(FORMAT_2 / "shields" / name)
+@pytest.mark.parametrize("engine", ["cpu", "numpy"])
+def test_a_shield_with_a_witness_answers_as_it_did_and_is_saved_whole(
+    name, targets, engine, tmp_path
+):
+    recorded = np.load(FORMAT_2 / "answers.npz")
+    old = Shield.load(FORMAT_2 / "shields" / name, engine=engine)
     old.save(tmp_path)
     for shield in old, Shield.load(tmp_path):
         answer = shield.predict(shield.prepare(recorded["images"]))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from cleann_backend.analysis.classes import class_means
-from cleann_backend.analysis.compiled import compiled
+from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.dictionary import principal_axes
 from cleann_backend.analysis.outliers import TINY
@@ -40,7 +40,7 @@ class ClassDistance:
 
     @classmethod
     def fit(cls, sample: Sample, recipe: Recipe) -> Self:
-        rows = _centred_roots(sample.values, np.zeros_like(sample.values[0]))
+        rows = _plain_centred_roots(sample.values, np.zeros_like(sample.values[0]))
         centre = rows.mean(axis=0)
         rows -= centre
         rank = int(np.clip(2 * sample.logits.shape[1], LEAST_RANK, MOST_RANK))
@@ -79,24 +79,32 @@ class ClassDistance:
         project, combine = engine.affine(self.axes), engine.affine(self.weights, self.bias)
 
         def distances(features: Array) -> Array:
-            rows = _centred_roots(features, self.centre)
-            return combine(_terms(rows, project(rows)))
+            rows = _centred_roots(engine, features, self.centre)
+            return combine(_terms(engine, rows, project(rows)))
 
         return distances
 
-    def judge(self, evidence: Array, logits: Array) -> Arrays:
+    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
         return {"distance": evidence[np.arange(len(logits)), logits.argmax(axis=1)]}
 
 
-@compiled(2, 1)
-def _centred_roots(features: Array, centre: Array) -> Array:
+def _plain_centred_roots(features: Array, centre: Array) -> Array:
     """Activations have heavy tails; their square roots are much nearer to Gaussian."""
     return np.copysign(np.sqrt(np.abs(features)), features) - centre
 
 
-@compiled(2, 2, layout="C")
-def _terms(rows: Array, projected: Array) -> Array:
+_centred_roots = twin_of(_plain_centred_roots, 2, 1)(_plain_centred_roots)
+
+
+def _plain_terms(rows: Array, projected: Array) -> Array:
     """The turned coordinates, their squares, and the squared length outside the axes."""
+    along, turned = np.hsplit(projected, 2)
+    outside = np.square(rows).sum(axis=1) - np.square(along).sum(axis=1)
+    return np.column_stack([turned, np.square(turned), outside])
+
+
+@twin_of(_plain_terms, 2, 2, layout="C")
+def _terms(rows: Array, projected: Array) -> Array:
     rank = projected.shape[1] // 2
     terms = np.empty((len(rows), 2 * rank + 1), np.float32)
     for row in range(len(rows)):

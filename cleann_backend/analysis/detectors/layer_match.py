@@ -29,5 +29,5 @@ class LayerMatch:
         # These rows may be longer than an overlay's, and a few products cost little.
         return lambda layers: (layer_rows(layers)[:, None] * self.weights).sum(axis=2) + self.bias
 
-    def judge(self, evidence: Array, logits: Array) -> Arrays:
+    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
         return {"trigger": best_aimed(evidence, logits, self.targets)}

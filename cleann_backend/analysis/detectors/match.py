@@ -37,7 +37,7 @@ class TriggerMatch:
         # Rows as long as an image are beyond any overlay, and one product costs little.
         return lambda images: np.array([self.templates @ row for row in self.texture(images)])
 
-    def judge(self, evidence: Array, logits: Array) -> Arrays:
+    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
         return {"trigger": best_aimed(evidence, logits, self.targets)}
 
     def texture(self, images: Array) -> Array:

@@ -1,15 +1,22 @@
 """The paper's input check: how badly a dictionary of clean patches codes each patch's DCT."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import ClassVar, Self
 
 import numpy as np
 
-from cleann_backend.analysis.compiled import compiled
-from cleann_backend.analysis.dct import default_patch_size, patch_basis, patch_grid, to_patches
+from cleann_backend.analysis.compiled import twin_of
+from cleann_backend.analysis.dct import (
+    default_patch_size,
+    patch_basis,
+    patch_cutter,
+    patch_grid,
+    to_patches,
+)
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.dictionary import atoms_from, select_atoms
-from cleann_backend.analysis.morphology import default_erosion, dilate, erode, eroded_peak
+from cleann_backend.analysis.morphology import default_erosion, dilate, erode
 from cleann_backend.analysis.outliers import TINY, fit_whitening
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
@@ -94,11 +101,12 @@ class PatchResidual:
         return self.position_weights.size
 
     def observer(self, engine: Engine) -> Operator:
-        distance, size, width = self._distance(engine), self.size, self.width
-        return lambda images: distance(to_patches(images, size)).reshape(-1, width)
+        distance, width = self._distance(engine), self.width
+        cutter = cache(lambda shape: patch_cutter(shape, self.size, engine))
+        return lambda images: distance(cutter(images.shape[1:])(images)).reshape(-1, width)
 
-    def judge(self, evidence: Array, logits: Array) -> Arrays:
-        peak, level = _peak_and_level(evidence, self.position_weights, self.erosion)
+    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
+        peak, level = _peak_and_level(engine, evidence, self.position_weights, self.erosion)
         return {"patch": peak, "noise": level}
 
     def heat(self, evidence: Array) -> Array:
@@ -120,20 +128,36 @@ class PatchResidual:
         return lambda patches: distance(transform(patches))
 
 
-@compiled(2, 2, integers=(0,))
-def _peak_and_level(distances: Array, weights: Array, erosion: int) -> tuple[Array, Array]:
-    """As lengths, not squares. The level is a geometric mean: a few patches hardly move it."""
-    peak, level = np.empty(len(distances), np.float32), np.empty(len(distances), np.float32)
-    heat = np.empty(weights.shape, np.float32)
+def _plain_peak_and_level(distances: Array, weights: Array, erosion: int) -> Array:
+    """As lengths, not squares. The level is a geometric mean: a few patches hardly move it.
+
+    The peak passes a threshold exactly when erosion leaves some of the mask.
+    """
+    heat = distances.reshape(-1, *weights.shape) * weights
+    peak = np.sqrt(erode(heat, erosion).max(axis=(1, 2), initial=0))
+    level = np.exp(np.log(heat + np.float32(NOISE_FLOOR)).mean(axis=(1, 2), dtype=float) / 2)
+    return np.array([peak, level], np.float32)
+
+
+@twin_of(_plain_peak_and_level, 2, 2, integers=1)
+def _peak_and_level(distances: Array, weights: Array, erosion: int) -> Array:
+    found, heat = np.empty((2, len(distances)), np.float32), np.empty(weights.shape, np.float32)
+    rows, columns = weights.shape
     for image in range(len(distances)):
-        logs = 0.0
-        for y in range(heat.shape[0]):
-            for x in range(heat.shape[1]):
-                heat[y, x] = distances[image, y * heat.shape[1] + x] * weights[y, x]
+        logs, peak = 0.0, np.float32(0)
+        for y in range(rows):
+            for x in range(columns):
+                heat[y, x] = distances[image, y * columns + x] * weights[y, x]
                 logs += np.log(heat[y, x] + np.float32(NOISE_FLOOR))
-        peak[image] = np.sqrt(eroded_peak(heat, erosion))
-        level[image] = np.exp(logs / (2 * heat.size))
-    return peak, level
+        for top in range(rows - erosion + 1):
+            for left in range(columns - erosion + 1):
+                least = heat[top, left]
+                for y in range(top, top + erosion):
+                    for x in range(left, left + erosion):
+                        least = min(least, heat[y, x])
+                peak = max(peak, least)
+        found[0, image], found[1, image] = np.sqrt(peak), np.exp(logs / (2 * heat.size))
+    return found
 
 
 def _dictionary_size(recipe: Recipe, patch_size: int) -> tuple[int, int]:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from cleann_backend.analysis.classes import class_means
-from cleann_backend.analysis.compiled import compiled
+from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.outliers import TINY, shrunk
 from cleann_backend.arrays import Array, Arrays
@@ -68,8 +68,8 @@ class LayerProbe:
     def observer(self, engine: Engine) -> Operator:
         return engine.affine(self.weights, self.bias)
 
-    def judge(self, evidence: Array, logits: Array) -> Arrays:
-        dissent, excess = _dissent_and_excess(evidence, logits, self.sureness)
+    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
+        dissent, excess = _dissent_and_excess(engine, evidence, logits, self.sureness)
         return {"dissent": dissent, "excess": excess}
 
     def votes(self, evidence: Array) -> Array:
@@ -79,23 +79,36 @@ class LayerProbe:
         return evidence[:, len(self.sureness) :]
 
 
-@compiled(2, 2, 1)
-def _dissent_and_excess(evidence: Array, logits: Array, sureness: Array) -> tuple[Array, Array]:
+def _plain_dissent_and_excess(evidence: Array, logits: Array, sureness: Array) -> Array:
     """Dissent is how far below the top the victim puts the class voted for, on average."""
+    (votes, forecast), labels = np.hsplit(evidence, 2), logits.argmax(axis=1)
+    dissent = sureness[labels] * shortfall(np.where(sureness, votes, -np.inf), logits)
+    excess = -logits.mean(axis=1) - forecast[np.arange(len(labels)), labels]
+    return np.array([dissent, excess], np.float32)
+
+
+def shortfall(votes: Array, logits: Array) -> Array:
+    """How far below 0 the logits lie, weighted by the odds of the votes."""
+    odds = np.exp(votes - votes.max(axis=1, keepdims=True))
+    return -(odds * logits).sum(axis=1) / odds.sum(axis=1)
+
+
+@twin_of(_plain_dissent_and_excess, 2, 2, 1)
+def _dissent_and_excess(evidence: Array, logits: Array, sureness: Array) -> Array:
     count, classes = logits.shape
-    dissent, excess = np.empty(count, np.float32), np.empty(count, np.float32)
+    found = np.empty((2, count), np.float32)
     for row in range(count):
         votes, forecast = evidence[row, :classes], evidence[row, classes:]
-        label, most, total, shortfall = logits[row].argmax(), -np.inf, 0.0, 0.0
+        label, most, total, short = logits[row].argmax(), -np.inf, 0.0, 0.0
         for other in range(classes):
             most = max(most, votes[other]) if sureness[other] else most
         for other in range(classes):
             odds = np.exp(votes[other] - most) if sureness[other] else 0.0
             total += odds
-            shortfall -= odds * logits[row, other]
-        dissent[row] = sureness[label] * shortfall / total
-        excess[row] = -logits[row].mean() - forecast[label]
-    return dissent, excess
+            short -= odds * logits[row, other]
+        found[0, row] = sureness[label] * short / total
+        found[1, row] = -logits[row].mean() - forecast[label]
+    return found
 
 
 def _fit_block(rows: Array, means: Array, counts: Array, logits: Array) -> tuple[Array, Array]:

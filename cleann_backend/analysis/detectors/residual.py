@@ -61,7 +61,7 @@ class FeatureResidual:
         distance = engine.residual_distance(self.atoms, self.sparsity, self.whitening, self.bias)
         return lambda features: distance(reduce(features))[:, None]
 
-    def judge(self, evidence: Array, logits: Array) -> Arrays:
+    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
         return {"residual": np.sqrt(evidence[:, 0])}
 
     def denoiser(self, engine: Engine) -> Operator:

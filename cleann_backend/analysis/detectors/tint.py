@@ -43,7 +43,7 @@ class TintMatch:
 
         return likeness
 
-    def judge(self, evidence: Array, logits: Array) -> Arrays:
+    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
         return {"tint": best_aimed(evidence, logits, self.targets)}
 
 

@@ -1,11 +1,13 @@
 """A second opinion that shares nothing with the victim, read from the witness's view."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from cleann_backend.analysis.compiled import compiled
+from cleann_backend.analysis.compiled import twin_of
+from cleann_backend.analysis.detectors.probe import shortfall
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.linear import Moments
 from cleann_backend.analysis.outliers import TINY
@@ -90,14 +92,13 @@ class Witness:
         """Of each input, from the nearest class that has fit images."""
         return self.testimony(evidence).remoteness[:, self.sureness > 0].min(axis=1)
 
-    def judge(self, evidence: Array, logits: Array) -> Arrays:
-        objection, rejection, excess = _margins(evidence, logits, self.sureness)
-        firm, capped = np.maximum(objection, 0), np.minimum(objection, self.objection_cap)
-        return {
-            "witness": firm,
-            "dispute": firm * rejection * self.logit_scale,
-            "surprise": excess * self.logit_scale + self.objection_weight * capped,
-        }
+    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
+        found = _scores(engine, evidence, logits, self.sureness, self._settings)
+        return {"witness": found[0], "dispute": found[1], "surprise": found[2]}
+
+    @cached_property
+    def _settings(self) -> Array:
+        return np.array([self.logit_scale, self.objection_weight, self.objection_cap], np.float32)
 
 
 def least_thresholds(images: int) -> dict[str, float]:
@@ -126,14 +127,31 @@ def _remoteness(moments: Moments) -> Array:
     return np.column_stack([-2 * means, 1 + lengths]) / expected[:, None]
 
 
-@compiled(2, 2, 1)
-def _margins(evidence: Array, logits: Array, sureness: Array) -> tuple[Array, Array, Array]:
-    """How far another class outvotes the victim's, and the victim puts those voted for below it.
+def _plain_scores(evidence: Array, logits: Array, sureness: Array, settings: Array) -> Array:
+    """The objection is how far another class outvotes the victim's.
 
-    Last, how far the victim's lead, over its next class and over all, passes the forecast.
+    The excess is how far the victim's lead, over its next class and over all, passes the forecast.
     """
-    count, classes = logits.shape
-    objection, rejection, excess = np.empty((3, count), np.float32)
+    (scale, weight, cap), (votes, forecast, _) = settings, np.hsplit(evidence, 3)
+    labels = logits.argmax(axis=1)
+    own = labels[:, None] == np.arange(logits.shape[1])
+
+    def lead(table: Array) -> Array:
+        return table[own] - np.where(own, -np.inf, table).max(axis=1)
+
+    objection = -sureness[labels] * np.minimum(lead(votes), 2 * USUAL_LEAD)
+    excess = (lead(logits) - lead(forecast) - logits.mean(axis=1) - forecast[own]) / 2
+    firm = np.maximum(objection, 0)
+    dispute = firm * shortfall(votes, logits) * scale
+    return np.array(
+        [firm, dispute, excess * scale + weight * np.minimum(objection, cap)], np.float32
+    )
+
+
+@twin_of(_plain_scores, 2, 2, 1, 1)
+def _scores(evidence: Array, logits: Array, sureness: Array, settings: Array) -> Array:
+    (count, classes), (scale, weight, cap) = logits.shape, settings
+    found = np.empty((3, count), np.float32)
     for row in range(count):
         votes, forecast = evidence[row, :classes], evidence[row, classes : 2 * classes]
         label = logits[row].argmax()
@@ -143,13 +161,15 @@ def _margins(evidence: Array, logits: Array, sureness: Array) -> tuple[Array, Ar
                 rival_vote = max(rival_vote, votes[other])
                 rival_forecast = max(rival_forecast, forecast[other])
                 rival_logit = max(rival_logit, logits[row, other])
-        most, total, shortfall = max(rival_vote, votes[label]), 0.0, 0.0
+        most, total, short = max(rival_vote, votes[label]), 0.0, 0.0
         for other in range(classes):
             odds = np.exp(votes[other] - most)
             total += odds
-            shortfall -= odds * logits[row, other]
-        objection[row] = sureness[label] * (rival_vote - votes[label])
-        rejection[row] = shortfall / total
+            short -= odds * logits[row, other]
+        objection = sureness[label] * (rival_vote - votes[label])
         over_rival = -rival_logit - (forecast[label] - rival_forecast)
-        excess[row] = (over_rival + (-logits[row].mean() - forecast[label])) / 2
-    return objection, rejection, excess
+        excess = (over_rival + (-logits[row].mean() - forecast[label])) / 2
+        found[0, row] = firm = np.maximum(objection, 0)
+        found[1, row] = firm * short / total * scale
+        found[2, row] = excess * scale + weight * np.minimum(objection, cap)
+    return found

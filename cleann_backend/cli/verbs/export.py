@@ -13,7 +13,7 @@ from cleann_backend.report.text import printable
 
 Mode = StrEnum("Mode", ["enforce", "watch"])
 Layout = StrEnum("Layout", ["ensemble", "fused"])
-EngineName = StrEnum("EngineName", ["cpu", "torch", "fpga"])
+EngineName = StrEnum("EngineName", ["cpu", "numpy", "torch", "fpga"])
 OnBoardError = StrEnum("OnBoardError", ["cpu", "fail"])
 
 

@@ -153,7 +153,8 @@ class _Model:
 
     def _runtime(self, stage: str) -> Runtime:
         settings = self._deployment.settings(stage)
-        engine = cast(Engine, _LazyEngine(lambda: self._engine(stage)))
+        compiles = self._deployment.engine == "cpu"
+        engine = cast(Engine, _LazyEngine(lambda: self._engine(stage), compiles))
         return Runtime(engine, settings.threads, settings.providers)
 
     def _engine(self, stage: str) -> Engine:
@@ -180,8 +181,8 @@ class _Model:
 class _LazyEngine:
     """Numba, torch and pynq are heavy, and three stages of the five never touch their engine."""
 
-    def __init__(self, make: Callable[[], Engine]) -> None:
-        self._make = make
+    def __init__(self, make: Callable[[], Engine], compiles: bool) -> None:
+        self._make, self.compiles = make, compiles
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._make(), name)

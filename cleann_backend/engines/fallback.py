@@ -1,0 +1,19 @@
+"""Tells the user, once, that plain NumPy has taken a compiler's place."""
+
+import logging
+import threading
+
+_log = logging.getLogger(__name__)
+_unsaid = threading.Semaphore(1)
+
+
+def warn_of_no_compiler(error: BaseException) -> None:
+    if _unsaid.acquire(blocking=False):
+        cause = str(error).strip().partition("\n")[0]
+        _log.warning(
+            "Numba or llvmlite cannot compile here (%s: %s), so the shield runs on the numpy "
+            "engine. It gives the same verdicts, more slowly. Reinstall the two, or choose the "
+            "numpy engine to silence this.",
+            type(error).__name__,
+            cause,
+        )

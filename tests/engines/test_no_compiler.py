@@ -1,0 +1,45 @@
+"""Without Numba or llvmlite, a shield says so once and gives the verdicts that it gave."""
+
+import subprocess
+import sys
+
+import pytest
+
+RUN = """
+import sys
+import numpy as np
+{fault}
+from cleann_backend import Shield
+from tests.released.test_shields import FORMAT_2, assert_answers_as_recorded
+
+for name in "dictionary", "pattern":
+    shield = Shield.load(FORMAT_2 / "shields" / name, engine="{engine}")
+    images = np.load(FORMAT_2 / "answers.npz")["images"]
+    assert_answers_as_recorded(shield.predict(shield.prepare(images)), name)
+"""
+ABSENT = "sys.modules['numba'] = sys.modules['llvmlite'] = None"
+
+
+def warnings_of(fault, engine):
+    code = RUN.format(fault=fault, engine=engine)
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stderr.count("runs on the numpy engine")
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        ABSENT,
+        "sys.modules['numba'] = None",
+        "import numba, llvmlite.binding as llvm; numba.njit = llvm.create_mcjit_compiler = None",
+    ],
+    ids=["absent", "no numba", "broken"],
+)
+def test_the_cpu_engine_warns_once_and_answers(fault):
+    assert warnings_of(fault, "cpu") == 1
+
+
+@pytest.mark.parametrize("engine", ["numpy", "torch"])
+def test_the_other_engines_need_no_compiler(engine):
+    assert warnings_of(ABSENT, engine) == 0
