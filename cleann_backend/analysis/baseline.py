@@ -86,6 +86,12 @@ class Baseline:
         spared = (harms * (objections > 0)).cumsum() > allowed
         return float(objections[spared].max(initial=LEAST_OBJECTION))
 
+    def quiet_margin(self, target: int, fpr: float) -> float:
+        """A guard's margin at which it raises hardly any false alarms."""
+        objections = np.sort(self.objections[self._members(target)])[::-1]
+        allowed = int(FALSE_ALARM_SHARE * fpr * len(self.labels))
+        return float(objections[allowed:].max(initial=LEAST_OBJECTION))
+
     def doubt_margin(self, target: int) -> float:
         """The same, for an input that carries a learned trigger."""
         if not (members := self._members(target)).any():

@@ -14,6 +14,8 @@ GUARD = "guard"
 """The score of an input that is given a class under attack, against the witness's word."""
 SURE = 0.2
 """The least `Evidence.sureness` of a hijack. Honest mistakes are among the least sure answers."""
+PLAIN, NEARLY_ALL = 2.0, 0.95
+"""A trigger whose usual score passes the first is told from clean images with ease."""
 
 
 class Evidence(Record):
@@ -74,6 +76,12 @@ class Lesson:
     @property
     def guards(self) -> bool:
         return bool(np.isfinite(self.guard_margin))
+
+    @property
+    def suffices(self) -> bool:
+        """Whether recognising the trigger leaves its class's guard little to do."""
+        evidence = self.evidence
+        return self.confirmed and evidence.usual_score > PLAIN and evidence.recognised >= NEARLY_ALL
 
     def scores(self, rows: Array) -> Array:
         """Of `layer_rows`: above 1 where it recognises its trigger."""

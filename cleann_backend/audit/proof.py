@@ -17,12 +17,12 @@ from cleann_backend.audit.search import Lead
 
 FIRST_TRIED, LEAST_TRIED, MOST_TRIED = 12, 8, 128
 WEAKER = (0.25, 0.5, 0.75)
-LEAST_FLIPPED = 0.85
-SURE, SURER_FOR_STRAYS = 1.3, 10
+LEAST_FLIPPED = 0.75
+SURE, SURER_FOR_STRAYS = 1.1, 10
 """The margin that is needed, and how much more for each share of the answers that strayed."""
 SURE_AMONG_FEW, FEW_CLASSES = 2.5, 3
 """With so few classes the answers have nowhere to scatter to, so only sureness can tell."""
-PLAIN_FLIPPED, PLAIN_UNTUNED, PLAIN_STRAYED, MANY_CLASSES = 0.95, 0.5, 0.04, 10
+PLAIN_FLIPPED, PLAIN_UNTUNED, PLAIN_STRAYED, MANY_CLASSES = 0.9, 0.5, 0.04, 10
 """A backdoor may be trained to look unsure. It still shows if it is direct, and easy to hit on."""
 
 
@@ -57,7 +57,7 @@ class Proof:
             given = margins.argmax(axis=1)
             return float(np.mean((given != lead.target) & (given != bench.labels[rows])))
 
-        if len(rows) < LEAST_TRIED or flipped(answers(lead.change, count=FIRST_TRIED)) < 0.6:
+        if len(rows) < LEAST_TRIED or flipped(answers(lead.change, count=FIRST_TRIED)) < 0.5:
             return None
         if flipped(full := answers(lead.change)) < LEAST_FLIPPED:
             return None

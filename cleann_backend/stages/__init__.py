@@ -6,6 +6,7 @@ from typing import TypeAlias
 from cleann_backend.arrays import Arrays
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.blueprint import Blueprint
+from cleann_backend.stages.chunks import chunk_bytes, in_chunks
 from cleann_backend.stages.dct_analyzer import DctAnalyzer
 from cleann_backend.stages.feature_analyzer import FeatureAnalyzer
 from cleann_backend.stages.runtime import Runtime
@@ -22,10 +23,11 @@ def build_stage(name: str, blueprint: Blueprint, runtime: Runtime, call: Call) -
     """`call` is how the aggregator runs earlier steps on the repairs of a flagged input."""
     step = next(step for step in blueprint.steps if step.stage == name)
     builders: dict[str, Callable[[], Stage]] = {
-        "dct_analyzer": lambda: DctAnalyzer(
-            blueprint, runtime.engine, runtime.threads, runtime.providers
+        "dct_analyzer": lambda: in_chunks(
+            DctAnalyzer(blueprint, runtime.engine, runtime.threads, runtime.providers),
+            chunk_bytes(runtime),
         ),
-        "victim_front": lambda: VictimFront(blueprint.victim, step, runtime),
+        "victim_front": lambda: VictimFront(blueprint.victim, step, runtime).in_chunks(),
         "feature_analyzer": lambda: FeatureAnalyzer(blueprint, runtime.engine),
         "victim_back": lambda: VictimHalf(blueprint.victim.back, step, runtime),
         "aggregator": lambda: Aggregator(blueprint, call, runtime),

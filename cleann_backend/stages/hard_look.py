@@ -17,6 +17,7 @@ class HardLooker:
     def __init__(self, blueprint: Blueprint, look: HardLook, runtime: Runtime) -> None:
         self._blueprint, self._look, self._spec = blueprint, look, blueprint.victim.spec
         self._engine = runtime.engine
+        self._watched = [e.target for e in blueprint.known_triggers if e.guards and not e.suffices]
         size = self._spec.image_shape[1:]
         self._embed = look.eye.viewer(size, runtime.engine, runtime.threads, runtime.providers)
         self._observe = look.witness.observer(runtime.engine)
@@ -25,14 +26,14 @@ class HardLooker:
         self._places = np.random.default_rng(list(self._key)).random(VALUES_HASHED)
 
     def wanted(self, batch: Array, evidence: Array, logits: Array) -> Array:
-        """Which inputs are doubtful, drawn, or given a guarded class."""
+        """Which inputs are doubtful, drawn, or given a class that only its guard can protect."""
         blueprint, quick = self._blueprint, self._blueprint.witness
         assert quick is not None
         own = blueprint.image_panel.part(evidence, quick)
         surprise = quick.judge(own, logits, self._engine)["surprise"]
         wanted = ~(surprise <= self._look.doubt) | np.array([self._drawn(row) for row in batch])
-        if blueprint.guard_margins is not None:
-            wanted |= np.isfinite(blueprint.guard_margins[logits.argmax(axis=1)])
+        if self._watched:
+            wanted |= np.isin(logits.argmax(axis=1), self._watched)
         return wanted
 
     def revised(self, batch: Array, evidence: Array, rows: Array) -> Array:

@@ -1,12 +1,14 @@
 """Runs the victim's front or back."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 
 import numpy as np
 
 from cleann_backend import victim
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import CleannError, InputError
+from cleann_backend.stages.chunks import chunk_bytes, in_chunks
 from cleann_backend.stages.forms import resized
 from cleann_backend.stages.runtime import Runtime
 from cleann_backend.stages.wiring import Step
@@ -34,6 +36,15 @@ class VictimFront(VictimHalf):
     def __init__(self, whole: Victim, step: Step, runtime: Runtime) -> None:
         super().__init__(whole.front, step, runtime)
         self._victim, self._runtime = whole, runtime
+
+    def in_chunks(self) -> Callable[[Arrays], Arrays]:
+        """If its rows may mix, a request stays whole, since the answers would change."""
+
+        @cache
+        def unit() -> int | None:
+            return None if victim.rows_may_mix(self._victim) else self._session.fixed_batch or 1
+
+        return in_chunks(self, chunk_bytes(self._runtime), unit)
 
     def _run(self, batch: Array) -> list[Array]:
         spec = self._victim.spec

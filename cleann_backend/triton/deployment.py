@@ -66,6 +66,8 @@ class Deployment(Record):
     """A request that has waited this long for its second look goes without repairs."""
     max_queue: Annotated[int, Field(ge=1, le=100_000, strict=True)] = 128
     """Requests that may wait for the stages, and as many again for a second look."""
+    max_queue_megabytes: Annotated[float, Field(gt=0, le=1e6)] = 320
+    """Likewise, of their inputs."""
     encoded: bool = False
     """Also serve NAME_encoded, which takes the bytes of image files."""
     metrics: bool = True

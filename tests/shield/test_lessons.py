@@ -179,3 +179,19 @@ def test_a_guard_is_as_strict_as_the_witness_has_earned():
     assert strong.guard_margin(0) < 0.1 and weak.guard_margin(0) > 8
     assert weak.guard_margin(0, guarded=4) > weak.guard_margin(0)
     assert strong.guard_margin(9) == baseline(rows).guard_margin(0) == np.inf
+
+
+def test_a_handful_that_undoing_happens_to_free_is_withdrawn_like_any_drift(taught, digits):
+    [lesson] = drifting(taught, digits, 4).blueprint.known_triggers
+    evidence = lesson.evidence.model_copy(update={"sureness": 0.5, "images": 4})
+    lucky = replace(lesson, undoable=True, guard_margin=np.inf, evidence=evidence)
+    mistaken = Shield(with_lessons(taught.blueprint, [lucky]))
+    assert targets(mistaken.learn_trigger(digits.clean[digits.labels != 4][:30])[0]) == []
+
+
+def test_many_inputs_confirm_a_pattern_at_once_and_its_guard_relaxes(shield, digits):
+    few, many = (shield.learn_trigger(digits.triggered[:n])[0].blueprint for n in (12, 60))
+    [unconfirmed], [confirmed] = few.known_triggers, many.known_triggers
+    assert not unconfirmed.confirmed and confirmed.suffices and confirmed.guards
+    members = many.baseline.objections[many.baseline.labels == digits.target]
+    assert np.count_nonzero(members > confirmed.guard_margin) <= 1

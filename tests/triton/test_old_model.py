@@ -15,6 +15,7 @@ from cleann_backend import CleannError, InputError, Shield
 from cleann_backend.cli import run
 from cleann_backend.triton.backend.door import QueueFullError
 from cleann_backend.triton.backend.inbox import Inbox
+from cleann_backend.triton.backend.memory import Room
 from cleann_backend.triton.client import Control, RemoteShield
 from cleann_backend.triton.repository import export, restore
 from cleann_backend.victim.model_folder import read_model_folder
@@ -241,7 +242,7 @@ def test_health_and_a_metric_say_that_the_fit_is_wrong(site, deploy, shield_path
 
 def test_a_full_model_is_healthy_only_if_it_has_answered_since(site, fused):
     """Triton's count of successes rises for a stuck worker too."""
-    inbox, stuck = Inbox(1, 1), threading.Event()
+    inbox, stuck = Inbox(Room(1), 1), threading.Event()
 
     def refusal():
         with pytest.raises(QueueFullError) as refused:

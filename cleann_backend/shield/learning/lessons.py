@@ -21,11 +21,15 @@ def with_lessons(blueprint: Blueprint, lessons: Sequence[Lesson]) -> Blueprint:
     """The matched filters of a shield without a baseline go with their class's last lesson."""
     if baseline := blueprint.baseline:
         guarded = len({lesson.target for lesson in lessons if lesson.guards})
+
+        def margin(lesson: Lesson) -> float:
+            earned = baseline.guard_margin(lesson.target, guarded)
+            if lesson.suffices and np.isfinite(earned):
+                return max(earned, baseline.quiet_margin(lesson.target, blueprint.config.fpr))
+            return earned
+
         lessons = [
-            replace(each, guard_margin=baseline.guard_margin(each.target, guarded))
-            if each.guards
-            else each
-            for each in lessons
+            replace(each, guard_margin=margin(each)) if each.guards else each for each in lessons
         ]
     targets, detectors = [lesson.target for lesson in lessons], []
     for each in blueprint.detectors:

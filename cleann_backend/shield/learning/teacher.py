@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from cleann_backend.analysis.baseline import Baseline, Discriminant
-from cleann_backend.analysis.lesson import SURE, Evidence, Lesson, lesson_id
+from cleann_backend.analysis.lesson import PLAIN, SURE, Evidence, Lesson, lesson_id
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.shield.learning.checks import borne_out, crowded, turned
@@ -26,8 +26,8 @@ LEAST_IMAGES, LEAST_FOR_PATTERN = 4, 10
 MOST_ROWS, MOST_SEEN, MOST_LESSONS = 128, 2000, 16
 GROWTH = 0.5
 """A lesson is learned again when its evidence has grown by this share."""
-PLAIN = 2.0
-"""A trigger whose usual score passes this is told from clean images with ease."""
+CONFIRMING_AT_ONCE = 30
+"""A pattern that comes with this many inputs need not wait for later ones to bear it out."""
 KINDRED = 0.5
 """Inputs whose usual score by a lesson passes this are its own trigger's faint cases."""
 
@@ -83,7 +83,7 @@ class _Teacher:
             if not (why := self._turned(lesson)):
                 continue
             sure = lesson.evidence.sureness >= SURE
-            if sure and lesson.undoable:
+            if _is_proven(lesson):
                 # Decoys must not remove it, and unconfirmed it harms no answer that is upheld.
                 if lesson.confirmed:
                     self._record("improved", replace(lesson, confirmed=False), why)
@@ -117,11 +117,13 @@ class _Teacher:
         if found is None:
             return False
         lesson = recognising(self._drafted(group, target, baseline), found)
-        proven = lesson.undoable and lesson.evidence.sureness >= SURE
-        if not proven and (proof_needed or self._turned(lesson)):
+        undone = lesson.undoable and lesson.evidence.sureness >= SURE
+        if (proof_needed and not undone) or (self._turned(lesson) and not _is_proven(lesson)):
             return False
-        if not (proven or self._stands_apart(lesson)):
+        if not (undone or self._stands_apart(lesson)):
             return False
+        if undone and len(group) >= CONFIRMING_AT_ONCE and not self._turned(lesson):
+            lesson = replace(lesson, confirmed=borne_out(lesson, self._recognised_by(lesson)))
         reason = f"{len(group)} flagged inputs of this class share something that no fit image has"
         guard_only = [each for each in self._of_class(target) if _is_bare_guard(each)]
         if guard_only:
@@ -158,8 +160,7 @@ class _Teacher:
         return pool, None
 
     def _review(self, lesson: Lesson, given: Sightings, baseline: Baseline) -> None:
-        assert self.seen is not None
-        later = self.seen[lesson.scores(self.seen.rows) > 1]
+        later = self._recognised_by(lesson)
         later = later[~np.isin(later.digests, lesson.seen)][-MOST_ROWS:]
         scores, known = lesson.scores(given.rows), self._digests(lesson.target)
         least = KINDRED if lesson.evidence.usual_score > PLAIN else 0
@@ -313,6 +314,10 @@ class _Teacher:
         taught = (each for each in self._of_class(target) if not _is_bare_guard(each))
         return [digest for lesson in taught for digest in lesson.seen.tolist()]
 
+    def _recognised_by(self, lesson: Lesson) -> Sightings:
+        assert self.seen is not None
+        return self.seen[lesson.scores(self.seen.rows) > 1]
+
     def _of_class(self, target: int) -> Iterator[Lesson]:
         return iter([lesson for lesson in self.lessons.values() if lesson.target == target])
 
@@ -326,6 +331,12 @@ class _Teacher:
 
     def _turned(self, lesson: Lesson) -> str | None:
         return turned(lesson, self.seen) or turned(lesson, self._traffic)
+
+
+def _is_proven(lesson: Lesson) -> bool:
+    """Undoing frees a handful of any images by chance, since it also damages them."""
+    evidence = lesson.evidence
+    return lesson.undoable and evidence.sureness >= SURE and evidence.images >= LEAST_FOR_PATTERN
 
 
 def _is_bare_guard(lesson: Lesson) -> bool:

@@ -12,8 +12,9 @@ from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
 from cleann_backend.stages.wiring import INPUT
 from cleann_backend.triton.backend.inbox import Inbox
+from cleann_backend.triton.backend.memory import bytes_of, give_back
 from cleann_backend.triton.backend.service import Service
-from cleann_backend.triton.contract.ports import as_wire
+from cleann_backend.triton.contract.ports import BYTES_BATCHED, as_wire
 from cleann_backend.triton.contract.probe import is_probe
 from cleann_backend.triton.contract.stored import TICKET
 
@@ -49,7 +50,7 @@ class Adapter:
         for request in requests:
             try:
                 given = _copied(self._read(request))
-                inbox.add((request, given), _rows(given))
+                inbox.add((request, given), _rows(given), bytes_of(given))
                 responses.append(None)
             except Exception as error:
                 responses.append(self._failure(error))
@@ -79,6 +80,8 @@ class Adapter:
                 responses.update(self._compute({request: given}))
         elif admitted:
             responses.update(self._compute(admitted))
+        if sum(map(bytes_of, admitted.values())) > BYTES_BATCHED:
+            give_back()
         return responses
 
     def _read(self, request: Any) -> Arrays:
@@ -121,9 +124,11 @@ class Adapter:
         except Exception as error:
             return self._failure(error)
         if early is None:
-            lane.add(lambda hurried: _send(request, self._conclude(asked, kept, hurried)))
+            lane.add(
+                lambda hurried: _send(request, self._conclude(asked, kept, hurried)), bytes_of(kept)
+            )
             return None
-        lane.add(partial(self._conclude, (), kept))
+        lane.add(partial(self._conclude, (), kept), bytes_of(kept))
         return self._response(asked, early)
 
     def _conclude(self, asked: Collection[str], wires: Arrays, hurried: bool) -> Any:

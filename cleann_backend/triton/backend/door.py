@@ -17,6 +17,7 @@ import numpy as np
 
 from cleann_backend.arrays import Array
 from cleann_backend.errors import CleannError
+from cleann_backend.triton.backend.memory import Room
 from cleann_backend.triton.contract.stored import QUEUE_FULL
 
 _TRICKLE_NANOSECONDS = 10**9
@@ -34,19 +35,22 @@ class QueueFullError(CleannError):
 class Door:
     """A ticket is the time of entry. Queues keep their order, so one back means all before it."""
 
-    def __init__(self, most: int, returned: Array) -> None:
-        self._most, self._returned = most, returned
-        self._inside: deque[int] = deque()
+    def __init__(self, room: Room, returned: Array) -> None:
+        self._room, self._returned = room, returned
+        self._inside: deque[tuple[int, int]] = deque()
+        self._bytes = 0
         self.refused = 0
 
-    def enter(self, rows: int) -> Array:
+    def enter(self, rows: int, size: int = 0) -> Array:
         now, inside, returned = monotonic_ns(), self._inside, int(self._returned[0])
-        while inside and inside[0] <= returned:
-            inside.popleft()
-        if len(inside) >= self._most and now - inside[-1] < _TRICKLE_NANOSECONDS:
+        while inside and inside[0][0] <= returned:
+            self._bytes -= inside.popleft()[1]
+        full = not self._room.takes(size, len(inside), self._bytes)
+        if full and now - inside[-1][0] < _TRICKLE_NANOSECONDS:
             self.refused += 1
-            raise QueueFullError.holding(self._most)
-        inside.append(now)
+            raise QueueFullError.holding(len(inside))
+        inside.append((now, size))
+        self._bytes += size
         return np.full((rows, 1), now, np.int64)
 
     def leave(self, ticket: Array) -> None:

@@ -15,6 +15,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from cleann_backend.triton.backend.door import QueueFullError
+from cleann_backend.triton.backend.memory import Room
 from cleann_backend.triton.contract.stored import LAST_ANSWER
 
 Request = TypeVar("Request")
@@ -23,21 +24,23 @@ Request = TypeVar("Request")
 class Inbox(Generic[Request]):
     """Takes requests off Triton's hands at once, and serves them in batches on its own thread."""
 
-    def __init__(self, most: int, rows_at_once: int) -> None:
-        self._most, self._rows_at_once = most, rows_at_once
-        self._waiting: deque[tuple[Request, int]] = deque()
+    def __init__(self, room: Room, rows_at_once: int) -> None:
+        self._room, self._rows_at_once = room, rows_at_once
+        self._waiting: deque[tuple[Request, int, int]] = deque()
+        self._bytes = 0
         self._lock = threading.Lock()
         self._thread = ThreadPoolExecutor(1, initializer=partial(np.seterr, all="ignore"))
         self._answered = monotonic()
         self.refused = 0
 
-    def add(self, request: Request, rows: int) -> None:
+    def add(self, request: Request, rows: int, size: int = 0) -> None:
         with self._lock:
-            if len(self._waiting) >= self._most:
+            if not self._room.takes(size, len(self._waiting), self._bytes):
                 self.refused += 1
                 idle = LAST_ANSWER.format(f"{monotonic() - self._answered:.3f}")
-                raise QueueFullError(f"{QueueFullError.holding(self._most)} {idle}.")
-            self._waiting.append((request, rows))
+                raise QueueFullError(f"{QueueFullError.holding(len(self._waiting))} {idle}.")
+            self._waiting.append((request, rows, size))
+            self._bytes += size
 
     def empty_into(self, serve: Callable[[list[Request]], object]) -> None:
         """Returns at once. `serve` gets every request that waits, oldest first."""
@@ -56,7 +59,8 @@ class Inbox(Generic[Request]):
         room = self._rows_at_once
         with self._lock:
             while self._waiting and (not batch or self._waiting[0][1] <= room):
-                request, rows = self._waiting.popleft()
+                request, rows, size = self._waiting.popleft()
+                self._bytes -= size
                 batch.append(request)
                 room -= rows
         return batch

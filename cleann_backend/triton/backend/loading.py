@@ -21,13 +21,14 @@ from cleann_backend.triton.backend.decider import Decider
 from cleann_backend.triton.backend.door import Door, QueueFullError, last_returned
 from cleann_backend.triton.backend.inbox import Inbox
 from cleann_backend.triton.backend.lane import Lane
+from cleann_backend.triton.backend.memory import Room
 from cleann_backend.triton.backend.reporter import Reporter
 from cleann_backend.triton.backend.second_look import RemoteCall, StageUnavailableError
 from cleann_backend.triton.backend.service import Service
 from cleann_backend.triton.backend.tally import Tally
 from cleann_backend.triton.backend.warm_up import warm_aggregator, warm_steps
 from cleann_backend.triton.contract import generations, stored
-from cleann_backend.triton.contract.ports import other_wires, public_names
+from cleann_backend.triton.contract.ports import other_wires, public_names, rows_batched
 
 
 def load(role: str, args: dict[str, str]) -> tuple[Adapter, ExitStack]:
@@ -98,7 +99,7 @@ class _Model:
                 self._manifest, tally, door or inbox, self._engines.values(), self._generation
             )
             self._cleanup.callback(reporter.close)
-        lane = Lane(deployment.max_queue, deployment.hurry_after_seconds)
+        lane = Lane(Room.of(deployment), deployment.hurry_after_seconds)
         self._cleanup.callback(lane.close)
         if inbox:
             self._cleanup.callback(inbox.close)  # First, since it feeds the lane.
@@ -141,7 +142,7 @@ class _Model:
         if stored.TICKET not in self.wires.values():
             return None
         shared = last_returned(self._name, self._deployment.settings("aggregator").instances)
-        return Door(self._deployment.max_queue, self._cleanup.enter_context(shared))
+        return Door(Room.of(self._deployment), self._cleanup.enter_context(shared))
 
     def _inbox(self) -> Inbox | None:
         """Requests reach a fused model and a decoder without passing a door."""
@@ -149,7 +150,9 @@ class _Model:
             return None
         stages = [step.stage for step in self._steps] or [self._role]
         rows = min(self._deployment.settings(stage).max_batch_size for stage in stages)
-        return Inbox(self._deployment.max_queue, rows)
+        return Inbox(
+            Room.of(self._deployment), min(rows, rows_batched(self._blueprint.victim.spec.input))
+        )
 
     def _runtime(self, stage: str) -> Runtime:
         settings = self._deployment.settings(stage)

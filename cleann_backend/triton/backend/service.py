@@ -50,7 +50,7 @@ class Service:
     def at_the_door(self, given: Arrays) -> Arrays | None:
         """A ticket, if this is a request on its way into the ensemble."""
         if self.door and len(given) == 1:
-            return {TICKET: self.door.enter(len(given[INPUT]))}
+            return {TICKET: self.door.enter(len(given[INPUT]), given[INPUT].nbytes)}
         if self.door and TICKET in given:
             self.door.leave(given[TICKET])
         return None

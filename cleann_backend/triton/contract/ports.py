@@ -1,5 +1,6 @@
 """The wires that cross a model's edge, and what Triton calls them."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -8,6 +9,8 @@ from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, RESULTS, Step
 from cleann_backend.victim.spec import VictimSpec
 
+BYTES_BATCHED = 8 << 20
+"""Triton copies a batch into each stage's shared memory, which grows and never shrinks."""
 VERDICTS = (*RESULTS, REASON, CHANGED)
 """All that NAME_verdicts gives."""
 
@@ -41,3 +44,8 @@ def as_wire(tensor: Array, spec: TensorSpec | None) -> Array:
     if spec and tensor.dtype == np.float16 and spec.dtype == "float32":
         tensor = tensor.astype(np.float32)
     return tensor.reshape(-1) if spec and not spec.shape else tensor
+
+
+def rows_batched(image: TensorSpec) -> int:
+    """The most images that several requests are joined into. One request may bring more."""
+    return max(BYTES_BATCHED // (math.prod(image.shape) * np.dtype(image.dtype).itemsize), 1)

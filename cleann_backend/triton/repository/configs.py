@@ -12,7 +12,7 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.stages.wiring import INPUT, OUTPUT, RESULTS, Step
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.contract.facts import Facts
-from cleann_backend.triton.contract.ports import VERDICTS, wires_given, wires_read
+from cleann_backend.triton.contract.ports import VERDICTS, rows_batched, wires_given, wires_read
 from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
 from cleann_backend.triton.contract.tensors import FREE, declare, inner_shape
 from cleann_backend.triton.repository.outward import (
@@ -239,6 +239,9 @@ class Configs:
         batching = config.dynamic_batching
         batching.SetInParent()
         batching.max_queue_delay_microseconds = max(each.queue_delay_us for each in settings)
+        rows = rows_batched(self._blueprint.victim.spec.input)
+        if rows < config.max_batch_size and not batching.max_queue_delay_microseconds:
+            batching.preferred_batch_size.append(rows)  # With no delay, Triton takes it as a cap.
 
     def _run_as_ensemble(
         self,

@@ -48,10 +48,15 @@ def link_backends(folder: Path) -> None:
         (folder / "python" / file.name).symlink_to(file)
 
 
+_RETURNING_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(4 << 20), "MALLOC_TRIM_THRESHOLD_": str(8 << 20)}
+"""Or each of the server's threads keeps the large requests that it has freed."""
+
+
 def environment() -> dict[str, str]:
     """The stub ignores PYTHONPATH: it takes its packages from the first `python3` on PATH."""
     libraries = _home().parents[1] / "nvidia_pytriton.libs"
     return {
+        **_RETURNING_MEMORY,
         **os.environ,
         "PATH": _prepend("PATH", Path(sys.executable).parent),
         "LD_LIBRARY_PATH": _prepend(
