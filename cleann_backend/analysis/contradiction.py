@@ -14,6 +14,8 @@ from cleann_backend.analysis.recovery import Readings, softmax, without
 from cleann_backend.analysis.signs import Signs, read_signs
 
 PIXEL_SCORES = ("patch", "noise", "spectrum")
+ONE_IMAGE = 0.4
+"""The sureness of a class with one fit image is under this, and with two above it."""
 RECOGNISED = 1.3
 """The remoteness within which the witness takes an image for a member of a class."""
 PLAIN, LEAST_SHARE, SURE_FLIP = 1.5, 0.85, 1.5
@@ -40,10 +42,12 @@ class Case(NamedTuple):
     @property
     def is_proven(self) -> bool:
         """Whether, after the repairs, a hijack is likely enough to change the answer."""
+        policy, known = self.policy, self.readings.sureness[self.readings.suspect]
+        needed = policy.doubt_of_one_image if 0 < known < ONE_IMAGE else 0.0
         if self.is_shaken:
-            return self.log_odds > 0
-        excused = self.policy.excuses_odd_pixels and self.has_only_odd_pixels
-        return not excused and self.log_odds > self.policy.benefit_of_doubt
+            return self.log_odds > needed
+        excused = policy.excuses_odd_pixels and self.has_only_odd_pixels
+        return not excused and self.log_odds > max(needed, policy.benefit_of_doubt)
 
     @property
     def has_only_odd_pixels(self) -> bool:

@@ -27,6 +27,8 @@ class Policy(Record):
     """Whether the witness's forecast of the logits can contradict the victim, as its votes can."""
     excuses_odd_pixels: bool = False
     """Whether an answer stands if no repair moves it and only its pixels raised the flag."""
+    doubt_of_one_image: float = 0.0
+    """The log odds that are needed against a class with one fit image, which its like outvote."""
     benefit_of_doubt: float = 0.0
     """The log odds that are needed to take away an answer which every repair left standing."""
 

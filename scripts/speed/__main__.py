@@ -9,6 +9,7 @@ from cleann_backend.errors import CleannError
 from scripts.speed import (
     components,
     fitting,
+    flood,
     in_process,
     omp,
     served,
@@ -24,8 +25,10 @@ TABLE: dict[str, Callable[[Bench], Iterator[Finding]]] = {
     "photo": in_process.against_photo_victim,
     "resnet": in_process.against_resnet,
     "shield": in_process.against_victim,
+    "learned": in_process.with_learned_triggers,
     "flagged": in_process.flagged_against_clean,
     "served": served_photos.against_victim,
+    "flood": flood.peak_memory,
     "omp": omp.against_spams,
 }
 EXTRAS: dict[str, Callable[[Bench], Iterator[Finding]]] = {
@@ -39,7 +42,7 @@ EXTRAS: dict[str, Callable[[Bench], Iterator[Finding]]] = {
     "fit": fitting.time_and_memory,
 }
 PARTS, GROUPS = TABLE | EXTRAS, {"table": list(TABLE), "extras": list(EXTRAS)}
-NEED_PHOTOS = {"passes", "photo", "resnet", "flagged", "served", "start"}
+NEED_PHOTOS = {"passes", "photo", "resnet", "flagged", "learned", "served", "flood", "start"}
 NEED_NO_FOLDER = {"omp", "threads"}
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from math import prod
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Bench(ExitStack):
     def images(self, name: str) -> Array:
         return read_images(self._folder / f"{name}.npz")
 
-    def fit(self, name: str, victim: Path, images: Array, **config: str) -> Shield:
+    def fit(self, name: str, victim: Path, images: Array, **config: Any) -> Shield:
         """Fit, save as `name`, and load again on one thread."""
         Shield.fit(victim, images, config).save(self.scratch / name)
         return Shield.load(self.scratch / name, threads=1)

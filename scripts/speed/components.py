@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cleann_backend import Shield
 from cleann_backend.arrays import Array, Arrays
@@ -54,6 +54,8 @@ def _column(shield: Shield, bench: Bench) -> list[str]:
 class _Stopwatch(Engine):
     """Runs the stages, and is their engine. Unfused, so that recovery and distance show apart."""
 
+    compiles = True
+
     def __init__(self, shield: Shield) -> None:
         self.seconds: dict[tuple[str, str], float] = defaultdict(float)
         self._engine, self._steps = make_engine("cpu", threads=1), shield.blueprint.steps
@@ -66,6 +68,15 @@ class _Stopwatch(Engine):
 
     def predict(self, batch: Array) -> Arrays:
         return run(self._steps, self._call, {INPUT: batch})
+
+    def cutter(self, shape: tuple[int, ...], size: int) -> Operator:
+        return self._engine.cutter(shape, size)
+
+    def resizer(self, down: Array, across: Array) -> Operator:
+        return self._engine.resizer(down, across)
+
+    def spectrum_peak(self, *settings: Any) -> Operator:
+        return self._engine.spectrum_peak(*settings)
 
     def sparse_residual(self, atoms: Array, sparsity: int) -> Operator:
         return self._timed(RECOVERY, self._engine.sparse_residual(atoms, sparsity))

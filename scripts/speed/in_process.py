@@ -1,18 +1,22 @@
 """What `Shield.predict` costs, on one core."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from cleann_backend import Shield
 from cleann_backend.arrays import Array
+from cleann_backend.engines import make_engine
+from cleann_backend.shield.learning import with_lessons
+from cleann_backend.stages import Runtime
 from scripts.speed import bare_victim, networks
 from scripts.speed.bench import Bench, judged
-from scripts.speed.report import Finding, Row, against
-from scripts.speed.timing import Side, on_one_core, over_batches, require
+from scripts.speed.report import Finding, Row, against, duration
+from scripts.speed.timing import in_whole_passes, on_one_core, over_batches, require
 
-RESNET_FIT_IMAGES, RESNET_TEST_IMAGES = 100, 16
+PHOTOS_A_PASS, LESSONS, LEARNED_FROM = 128, 5, 60
 
 
 def against_photo_victim(bench: Bench) -> Iterator[Finding]:
@@ -20,52 +24,79 @@ def against_photo_victim(bench: Bench) -> Iterator[Finding]:
     alone = photos.fit("alone", photos.victim, photos.images("fit"), witness="none")
     victim, clean = bare_victim.load(photos.victim), judged(alone, photos.clean, flagged=False)
     _check(photos.shield, victim, clean[:8])
-    sides = [
-        over_batches(each, clean, 1) for each in (alone.predict, photos.shield.predict, victim)
-    ]
-    unwitnessed, shielded, bare = on_one_core(sides, 2 * bench.seconds)
-    measure = "`predict` over the photo victim, `--witness none`"
-    yield Row(measure, unwitnessed / bare, against(unwitnessed, bare), 1.18, 1.05)
-    measure = f"The same, by default ({_witness(photos.shield)})"
-    yield Row(measure, shielded / bare, against(shielded, bare), 1.6, 1.25)
+    plain = Shield.load(photos.shield_folder, engine="numpy", threads=1)
+    sides = alone.predict, photos.shield.predict, plain.predict, victim
+    unwitnessed, shielded, by_numpy, bare = _one_by_one(sides, clean, 3 * bench.seconds)
+    measure = f"`predict` over the photo victim, by default ({_witness(photos.shield)})"
+    yield Row(measure, shielded / bare, against(shielded, bare), 1.8, 1.25)
+    yield Row(
+        "The same, `--witness none`", unwitnessed / bare, against(unwitnessed, bare), 1.15, 1.05
+    )
+    yield Row(
+        "The `numpy` engine over `cpu`, photo victim",
+        by_numpy / shielded,
+        against(by_numpy, shielded),
+    )
+    yield _ceiling("Photographs", shielded, bare)
 
 
 def against_resnet(bench: Bench) -> Iterator[Finding]:
-    """With random weights, `auto` may choose another witness than it would for trained ones."""
-    images, path = bench.photos.images("fit"), bench.scratch / "resnet.onnx"
-    images = networks.enlarged(images, RESNET_FIT_IMAGES + RESNET_TEST_IMAGES)
-    networks.write_resnet18(path, images)
-    fit, test = np.split(images, [RESNET_FIT_IMAGES])
-    shields = [bench.fit("resnet", path, fit, witness=each) for each in ("auto", "pretrained")]
-    victim, clean = bare_victim.load(path), shields[0].prepare(test)
-    for shield in shields:
-        clean = judged(shield, clean, flagged=False)
-        _check(shield, victim, clean)
-    sides = [over_batches(each, clean, 1) for each in (*(s.predict for s in shields), victim)]
-    shielded, encoded, bare = on_one_core(sides, 2 * bench.seconds)
-    measure = f"`predict` over ResNet-18, by default ({_witness(shields[0])})"
-    yield Row(measure, shielded / bare, against(shielded, bare), 1.2, 1.08)
-    yield Row("The same, with `--witness pretrained`", encoded / bare, against(encoded, bare))
+    photos, path = bench.photos, bench.scratch / "resnet.onnx"
+    shield = bench.fit("resnet", path, photos.images("fit"), **networks.write_resnet50(path))
+    victim, images = bare_victim.load(path), shield.prepare(photos.images("clean")[:PHOTOS_A_PASS])
+    clean = judged(shield, images, flagged=False)
+    _check(shield, victim, clean[:8])
+    shielded, bare = _one_by_one([shield.predict, victim], clean, 2 * bench.seconds)
+    measure = f"`predict` over a trained ResNet-50, by default ({_witness(shield)})"
+    yield Row(measure, shielded / bare, against(shielded, bare), 1.15, 1.05)
 
 
 def against_victim(bench: Bench) -> Iterator[Finding]:
     shield, victim = bench.shield, bare_victim.load(bench.victim)
+    plain = Shield.load(bench.shield_folder, engine="numpy", threads=1)
     _check(shield, victim, bench.clean[:32])
-    for size, floor, goal in (1, 2, 1.4), (32, 1.6, 1.2):
-        sides = [over_batches(each, bench.clean, size) for each in (shield.predict, victim)]
-        shielded, bare = on_one_core(sides, bench.seconds)
+    for size, floor, goal in (1, 1.6, 1.3), (32, 1.25, 1.1):
+        functions = shield.predict, plain.predict, victim
+        sides = [over_batches(each, bench.clean, size) for each in functions]
+        shielded, by_numpy, bare = on_one_core(sides, bench.seconds)
         measure = f"`predict` over the small victim, by default ({_witness(shield)}), batch {size}"
         yield Row(measure, shielded / bare, against(shielded, bare), floor, goal)
+        measure = f"The `numpy` engine over `cpu`, small victim, batch {size}"
+        yield Row(measure, by_numpy / shielded, against(by_numpy, shielded))
+    yield _ceiling("Small images, in batches of 32,", shielded / size, bare / size)
     steps = [over_batches(each, bench.untriggered, 32) for each in (shield.predict, victim)]
-    shielded, bare = _in_whole_passes(steps, len(bench.untriggered) // 32, bench.seconds)
-    yield Row("The same, with the false alarms left in", shielded / bare, against(shielded, bare))
+    timer = partial(on_one_core, seconds=bench.seconds)
+    shielded, bare = in_whole_passes(steps, len(bench.untriggered) // 32, timer)
+    measure = "`predict` over the small victim, batch 32, with the false alarms left in"
+    yield Row(measure, shielded / bare, against(shielded, bare))
+
+
+def with_learned_triggers(bench: Bench) -> Iterator[Finding]:
+    """The victim has one backdoor, so its lesson is copied to other classes. Each is guarded."""
+    photos = bench.photos
+    taught = photos.shield.learn_trigger(photos.images("triggered")[:LEARNED_FROM])[0].blueprint
+    lesson, classes = taught.known_triggers[0], taught.victim.spec.classes
+    patterns = [
+        replace(lesson.pattern, target=(lesson.target + n) % classes) for n in range(LESSONS)
+    ]
+    lessons = [replace(lesson, id=str(n), pattern=each) for n, each in enumerate(patterns)]
+    shield = Shield(with_lessons(taught, lessons), Runtime(make_engine("cpu", threads=1), 1))
+    clean = judged(shield, photos.clean[: 2 * PHOTOS_A_PASS], flagged=False)
+    five, none = _one_by_one([shield.predict, photos.shield.predict], clean, 3 * bench.seconds)
+    yield Row(
+        "Five learned triggers over none, photo victim",
+        five / none,
+        against(five, none),
+        1.03,
+        1.01,
+    )
 
 
 def flagged_against_clean(bench: Bench) -> Iterator[Finding]:
     photos = bench.photos
     count, predict = len(photos.flagged), photos.shield.predict
     steps = [over_batches(predict, each, 1) for each in (photos.flagged, photos.clean)]
-    flagged, clean = _in_whole_passes(steps, count, bench.seconds)
+    flagged, clean = in_whole_passes(steps, count, partial(on_one_core, seconds=bench.seconds))
     yield Row("A flagged photo over a clean one", flagged / clean, against(flagged, clean), 4, 2.5)
 
 
@@ -77,20 +108,25 @@ def fit_against_victim(bench: Bench) -> Iterator[Finding]:
     yield Row(measure, seconds / count / bare, against(seconds / count, bare), 12, 5, unit="")
 
 
-def _in_whole_passes(steps: list[Side], count: int, seconds: float) -> list[float]:
-    """A few inputs cost far more than the rest, and a median of short turns would miss them."""
-    passes = [partial(_repeat, step, count) for step in steps]
-    return [each / count for each in on_one_core(passes, seconds)]
+def _one_by_one(
+    functions: Sequence[Callable[[Array], object]], photos: Array, seconds: float
+) -> list[float]:
+    """The mean seconds a photograph, doubtful ones included."""
+    photos = photos[:PHOTOS_A_PASS]
+    sides = [over_batches(each, photos, 1) for each in functions]
+    return in_whole_passes(sides, len(photos), partial(on_one_core, seconds=seconds))
+
+
+def _ceiling(images: str, shielded: float, bare: float) -> Row:
+    """What is left when the victim runs on a GPU. It is an estimate, by subtraction."""
+    own = max(shielded - bare, 1e-9)
+    measure = f"{images} that one core passes if the victim costs nothing"
+    return Row(measure, 1 / own, f"{duration(own)} each", unit="/s")
 
 
 def _witness(shield: Shield) -> str:
     witness = shield.blueprint.summary.witness
     return witness.name if witness else "no witness"
-
-
-def _repeat(side: Side, times: int) -> None:
-    for _ in range(times):
-        side()
 
 
 def _check(shield: Shield, victim: Callable[[Array], Array], clean: Array) -> None:

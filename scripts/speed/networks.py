@@ -1,15 +1,20 @@
-"""Victims of the paper's large size, with random weights: a pass costs the same as if trained."""
+"""Large victims: a trained ResNet-50, and one of the paper's size with random weights."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
+from huggingface_hub import snapshot_download
 from onnx import helper, numpy_helper
 from PIL import Image
 
+from cleann_backend import FitConfig
 from cleann_backend.arrays import Array
+from cleann_backend.shield.opening import read_victim
 from cleann_backend.victim import Session
 
+RESNET = "microsoft/resnet-50"
 SIDE = 224
 FACES, FACE_FEATURES = 2622, 4096
 
@@ -24,19 +29,13 @@ def enlarged(images: Array, count: int) -> Array:
     return large
 
 
-def write_resnet18(path: Path, images: Array) -> None:
-    """With batch normalisation folded into the convolutions, as exporters leave it."""
-    net, channels = _Network(), 64
-    x = net.add("Relu", net.convolution("input", 3, channels, 7, 2))
-    x = net.add("MaxPool", x, kernel_shape=[3, 3], strides=[2, 2], pads=[1] * 4)
-    for width in (64, 64, 128, 128, 256, 256, 512, 512):
-        stride = width // channels
-        body = net.add("Relu", net.convolution(x, channels, width, 3, stride))
-        shortcut = x if stride == 1 else net.convolution(x, channels, width, 1, stride)
-        x = net.add("Relu", net.add("Add", net.convolution(body, width, width, 3, 1), shortcut))
-        channels = width
-    features = net.add("Flatten", net.add("GlobalAveragePool", x))
-    net.finish(features, channels, 1000, images, path)
+def write_resnet50(path: Path) -> dict[str, Any]:
+    """Microsoft's trained one, from the hub. Gives the configuration that a fit on it needs."""
+    folder = snapshot_download(RESNET, allow_patterns=["*.json", "*.safetensors"])
+    blank = np.zeros((1, SIDE, SIDE, 3), np.uint8).repeat(32, axis=0)
+    opened = read_victim(folder, blank, FitConfig(), trust=False)
+    onnx.save(opened.graph.model, path)
+    return {"preprocess": opened.config.preprocess.model_dump(include={"scale", "mean", "std"})}
 
 
 def write_cheap_vggface(path: Path, images: Array) -> None:

@@ -39,7 +39,13 @@ class Row:
     def cells(self) -> list[str]:
         sign = "≥" if self.higher_is_better else "≤"
         limits = [f"{sign} {at:g}{self.unit}" if at else "" for at in (self.floor, self.goal)]
-        return [self.measure, self.sides, f"{self.ratio:.2f}{self.unit}", *limits, self.met]
+        return [
+            self.measure,
+            self.sides,
+            f"{self.ratio:,.{2 * (self.ratio < 100)}f}{self.unit}",
+            *limits,
+            self.met,
+        ]
 
 
 @dataclass(frozen=True)

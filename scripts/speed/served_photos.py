@@ -5,6 +5,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,7 +16,7 @@ from cleann_backend.arrays import Array
 from scripts.speed.bench import Bench, judged
 from scripts.speed.report import Row, against
 from scripts.speed.serving import BARE, ENSEMBLE, Serving
-from scripts.speed.timing import in_turns, over_batches, pinned, require
+from scripts.speed.timing import in_turns, in_whole_passes, over_batches, pinned, require
 from scripts.speed.traffic import Load, clean_latencies
 
 MOST_PHOTOS = 128
@@ -39,9 +40,10 @@ def ensemble_over_bare(shield: Path, victim: Path, clean: Array, seconds: float 
         clients = [serving.client(model) for model in (ENSEMBLE, BARE)]
         ours, theirs = (infer(inputs[:8]).as_numpy(serving.spec.output.name) for infer in clients)
         require(np.allclose(ours, theirs, atol=1e-3), "the ensemble changed a clean answer")
-        shielded, bare = in_turns([over_batches(each, inputs, 1) for each in clients], seconds)
+        sides = [over_batches(each, inputs, 1) for each in clients]
+        shielded, bare = in_whole_passes(sides, len(inputs), partial(in_turns, seconds=seconds))
     measure = "gRPC latency of the ensemble over the bare photo victim, two cores"
-    return Row(measure, shielded / bare, against(shielded, bare), 1.6, 1.15)
+    return Row(measure, shielded / bare, against(shielded, bare), 1.35, 1.1)
 
 
 def p99_under_attack(

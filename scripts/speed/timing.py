@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import cycle
 from statistics import median
 from typing import TypeAlias
@@ -15,7 +16,7 @@ from cleann_backend.errors import CleannError
 
 Side: TypeAlias = Callable[[], object]
 
-TURN_SECONDS = 0.05
+TURN_SECONDS, WHOLE_TURN_SECONDS = 0.05, 0.3
 LEAST_ROUNDS = 3
 
 
@@ -37,8 +38,27 @@ def on_one_core(sides: Sequence[Side], seconds: float) -> list[float]:
         return in_turns(sides, seconds, time.process_time)
 
 
+def in_whole_passes(
+    sides: Sequence[Side], count: int, timer: Callable[[Sequence[Side]], list[float]]
+) -> list[float]:
+    """Seconds a call, where a turn is a multiple of `count` calls.
+
+    A few inputs cost far more than the rest, and a median of short turns would miss them.
+    """
+    return [each / count for each in timer([partial(_repeat, side, count) for side in sides])]
+
+
+def _repeat(side: Side, times: int) -> None:
+    for _ in range(times):
+        side()
+
+
 def _turn(side: Side, clock: Callable[[], float]) -> float:
-    side()  # Brings back into the cache what the other side pushed out.
+    # One call brings back into the cache what the other side pushed out. A long one is a turn.
+    deadline, start = time.perf_counter() + WHOLE_TURN_SECONDS, clock()
+    side()
+    if time.perf_counter() > deadline:
+        return clock() - start
     calls, deadline, start = 0, time.perf_counter() + TURN_SECONDS, clock()
     while calls == 0 or time.perf_counter() < deadline:
         side()

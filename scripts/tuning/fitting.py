@@ -44,6 +44,8 @@ UNWITNESSED = SHARED | {"lead": FOR}
 HARM = {"usual/clean": 7.0, "usual/changed": 5.0, "usual/triggered": 1.0}
 """What it costs to decide one input in a hundred wrongly, in each trial."""
 LOPSIDED_HARM = {"clean": 1.0, "triggered": 0.5}
+DOUBT_OF_ONE_IMAGE = 1.5
+"""Below these log odds, every such input in the table is a right answer."""
 RIDGE = 2e-4
 DECIMALS = 2
 
@@ -57,6 +59,7 @@ def fit_policy(table: Array) -> Policy:
         tight_repair=True,
         heeds_forecast=True,
         excuses_odd_pixels=True,
+        doubt_of_one_image=DOUBT_OF_ONE_IMAGE,
     )
 
 

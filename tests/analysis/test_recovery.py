@@ -73,6 +73,13 @@ def test_odd_pixels_alone_take_no_answer_that_every_repair_leaves(labels, scores
     assert found.is_proven == proven
 
 
+@pytest.mark.parametrize(("sureness", "proven"), [(1 / 3, False), (0.5, True)])
+def test_a_class_with_one_fit_image_needs_more_than_even_odds(sureness, proven):
+    policy = current_policy().model_copy(update={"thin": {"prior": 1.0}})
+    found = case([0, 0, 3], [0.2] * 3, 0, 3, (sureness, 0.9, 0.9, 0.9), dispute=1.2)
+    assert found._replace(policy=policy).is_proven == proven
+
+
 def test_opinions_against_a_thin_class_count_by_the_choice_that_they_had():
     def against_thin_class(*others):
         return case([0, 0, 0], [1.3] * 3, 3, 3, (0.6, *others), conflict=1.5, surprise=1.0)

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from scripts.speed import __main__ as command
-from scripts.speed import bare_victim, networks
 from scripts.speed.report import Row
-from scripts.speed.timing import in_turns, require
+from scripts.speed.timing import in_turns, in_whole_passes, over_batches, require
 
 
 @pytest.fixture
@@ -58,8 +57,7 @@ def test_the_sides_take_turns_and_each_is_charged_its_own_time():
     assert [cost for cost, _ in groupby(costs)] == [1, 5] * 3
 
 
-def test_the_large_victim_has_the_parameters_of_resnet_18(tmp_path):
-    pixels = np.random.default_rng(0).integers(256, size=(2, 8, 8, 1), dtype=np.uint8)
-    networks.write_resnet18(path := tmp_path / "resnet.onnx", networks.enlarged(pixels, 2))
-    assert path.stat().st_size / 4 == pytest.approx(11.69e6, rel=0.001)
-    assert bare_victim.load(path)(np.zeros((1, 3, 224, 224), np.float32)).shape == (1, 1000)
+def test_a_whole_pass_counts_the_few_costly_inputs():
+    costs = []
+    side = over_batches(lambda batch: costs.append(batch[0]), np.array([1, 1, 1, 9]), 1)
+    assert in_whole_passes([side], 4, lambda sides: in_turns(sides, 0, lambda: sum(costs))) == [3]
