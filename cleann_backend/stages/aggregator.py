@@ -22,6 +22,7 @@ EXCUSED = "excused"
 """A flagged row whose answer stands, since it is the fit that is wrong."""
 FLAGGED_AT_ONCE = 8
 """Bounds the batch of repairs, and so the memory that a flood of triggers can take."""
+_NO_REASON = np.array([[b""]], object)
 
 
 class Aggregator:
@@ -71,7 +72,7 @@ class Aggregator:
         blueprint, output, score = self._blueprint, inputs[VICTIM_OUTPUT], inputs[SCORE]
         verdict, outcomes = np.zeros((len(score), 1), np.int32), {}
         mask = np.zeros((len(score), *self._grid), np.uint8)
-        reason = np.full((len(score), 1), b"", object)
+        reason = _NO_REASON.repeat(len(score), 0)
         flagged = [row for row, value in enumerate(score.tolist()) if value > 1]
         if flagged:
             mask[flagged] = blueprint.mask(inputs["image_evidence"][flagged])
@@ -100,7 +101,7 @@ class Aggregator:
 
     def _excused(self, inputs: Arrays, score: Array) -> Array:
         spec, excused = self._blueprint.victim.spec, np.zeros(len(score), bool)
-        if score.max() <= 1:
+        if max(score.tolist()) <= 1:
             self._misfit.count(len(score), [])
             return excused
         # The paper's pipeline has already changed the answer, and cannot let it stand.

@@ -37,7 +37,7 @@ def check_input(batch: Array, spec: VictimSpec, finite: bool = True) -> None:
         raise InputError(
             f"An image of {list(batch.shape[1:])} has over {MAX_VICTIM_INPUT:,} values."
         )
-    if finite and np.count_nonzero(np.isfinite(batch)) < batch.size:
+    if finite and not np.logical_and.reduce(np.isfinite(batch), None):
         raise InputError("The input is not finite: it holds NaN or infinity.")
 
 

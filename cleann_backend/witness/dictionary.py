@@ -78,14 +78,13 @@ class DictionaryEye:
         """From planes of this height and width to their views."""
         cut, respond = self._cutter(shape, engine), engine.affine(self.filters)
         down, across = (_cells(side - PATCH + 1) for side in self.size.tolist())
+        quiet = np.array([ATOMS * self.quiet], np.float32)
 
         def view(planes: Array) -> Array:
             if len(planes) > IMAGES_AT_ONCE:
                 starts = range(0, len(planes), IMAGES_AT_ONCE)
                 return np.vstack([view(planes[at : at + IMAGES_AT_ONCE]) for at in starts])
-            responses = respond(cut(planes))
-            energies = np.einsum("ij,ij->i", responses, responses) + ATOMS * self.quiet
-            return _pooled(engine, responses, energies, down, across)
+            return _pooled(engine, respond(cut(planes)), quiet, down, across)
 
         return view
 
@@ -153,8 +152,9 @@ def _patches(images: Array, low: Array, gain: Array) -> Array:
     return patches
 
 
-def _plain_pooled(responses: Array, energies: Array, down: Array, across: Array) -> Array:
+def _plain_pooled(responses: Array, quiet: Array, down: Array, across: Array) -> Array:
     """Both signs of each atom, summed by cell. The square roots of the sums have unit length."""
+    energies = np.square(responses).sum(axis=1) + quiet
     scaled = responses * np.sqrt(responses.shape[1] / energies)[:, None]
     firing = np.maximum(np.hstack([scaled, -scaled]) - FIRING, 0)
     lines = across.T @ firing.reshape(-1, len(down), len(across), firing.shape[1])
@@ -163,7 +163,7 @@ def _plain_pooled(responses: Array, energies: Array, down: Array, across: Array)
 
 
 @twin_of(_plain_pooled, 2, 1, 2, 2, layout="C")
-def _pooled(responses: Array, energies: Array, down: Array, across: Array) -> Array:
+def _pooled(responses: Array, quiet: Array, down: Array, across: Array) -> Array:
     rows, columns, zero = len(down), len(across), np.float32(0)
     count, atoms = len(responses) // (rows * columns), responses.shape[1]
     views = np.zeros((count, CELLS, CELLS * 2 * atoms), np.float32)
@@ -173,7 +173,10 @@ def _pooled(responses: Array, energies: Array, down: Array, across: Array) -> Ar
             line[:] = 0
             for x in range(columns):
                 patch = (image * rows + y) * columns + x
-                scale = np.sqrt(np.float32(atoms) / energies[patch])
+                energy = quiet[0]
+                for atom in range(atoms):
+                    energy += responses[patch, atom] ** 2
+                scale = np.sqrt(np.float32(atoms) / energy)
                 for atom in range(atoms):
                     response = scale * responses[patch, atom]
                     firing[atom] = max(response - np.float32(FIRING), zero)

@@ -15,7 +15,8 @@ import numba
 
 from cleann_backend.engines.cpu import cache as disk
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc"}}
+"""Sums may be reordered, so that they can be vectorised. NaN and infinity keep their meaning."""
 _PACKAGE = Path(__file__).parents[2]
 _configuring = threading.Lock()
 
