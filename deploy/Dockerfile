@@ -20,6 +20,9 @@ RUN install -d -o 1000 "$NUMBA_CACHE_DIR"
 USER 1000
 RUN cleann warm-up /models
 
+# Or each of the server's threads keeps the large requests that it has freed.
+ENV MALLOC_MMAP_THRESHOLD_=4194304 MALLOC_TRIM_THRESHOLD_=8388608
+
 EXPOSE 8000 8001 8002
 # Triton's own limit on an HTTP body is 64 MiB, about a hundred photographs as floats.
 CMD ["tritonserver", "--model-repository=/models", "--http-max-input-size=1073741824"]

@@ -121,7 +121,7 @@ def _plain_patches(images: Array, low: Array, gain: Array) -> Array:
     """Every patch of the pixels' square roots, at one contrast: light then matters little."""
     roots = np.sqrt(np.maximum((images.transpose(0, 2, 3, 1) - low) * gain, 0))
     roots /= roots.std(axis=(1, 2, 3), keepdims=True, dtype=float) + FAINT_CONTRAST
-    windows = sliding_window_view(roots, (PATCH, PATCH, len(low)), axis=(1, 2, 3))
+    windows = sliding_window_view(roots, (1, PATCH, PATCH, len(low)))
     return np.array(windows).reshape(-1, PATCH * PATCH * len(low))
 
 

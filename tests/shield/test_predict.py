@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cleann_backend import InputError, Shield, Verdict
 from cleann_backend.engines import make_engine
 from cleann_backend.engines.cpu import CpuEngine
-from cleann_backend.stages import Runtime
+from cleann_backend.stages import Runtime, chunks
 from tests.shield.victims import bare_output
 
 
@@ -148,3 +148,24 @@ def test_scores_that_are_left_out_flag_nothing(shield, digits):
     config = shield.blueprint.config.model_copy(update={"scores": ("noise",)})
     partial = Shield(replace(shield.blueprint, config=config))
     assert np.mean(partial.predict(shield.prepare(digits.triggered[:100])).verdict > 0) < 0.5
+
+
+@pytest.mark.parametrize(("unit", "sizes"), [(1, [3, 3, 1]), (2, [2, 2, 2, 1]), (None, [7])])
+def test_a_large_batch_is_run_in_chunks_unless_its_rows_may_mix(unit, sizes):
+    seen, batch = [], np.arange(70, dtype=np.uint8).reshape(7, 10)
+
+    def stage(inputs):
+        seen.append(len(inputs["image"]))
+        return {"doubled": 2 * inputs["image"]}
+
+    found = chunks.in_chunks(stage, most_bytes=35, unit=lambda: unit)({"image": batch})
+    assert seen == sizes and (found["doubled"] == 2 * batch).all()
+
+
+def test_chunks_change_no_answer(shield_path, digits, monkeypatch):
+    whole = Shield.load(shield_path)
+    monkeypatch.setattr(chunks, "BYTES_A_THREAD", 5000)
+    batch = whole.prepare([*digits.clean[:10], *digits.triggered[:10]])
+    expected, found = whole.predict(batch), Shield.load(shield_path).predict(batch)
+    np.testing.assert_array_equal(found.verdict, expected.verdict)
+    np.testing.assert_allclose(found.output, expected.output, atol=1e-4)

@@ -74,8 +74,8 @@ def audit(
             "Model's SHA-256": result.sha256,
             "Graph and weights": result.fingerprint,
             "Images": f"{len(files):,} from {', '.join(map(str, images))}",
-            "Shield": shield and str(shield),
-            "Shield's SHA-256": folder and shield_sha256(folder),
+            "Shield": str(shield) if shield else None,
+            "Shield's SHA-256": shield_sha256(folder) if folder else None,
         }
         write_output(report, render(result, identity))
         note(f"Wrote {report}")

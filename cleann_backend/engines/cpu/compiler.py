@@ -24,11 +24,12 @@ _configuring = threading.Lock()
 def compile_cached(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
     # A cache that is damaged, or has nowhere to lie, costs only the time to compile.
     with _configuring, suppress(Exception):
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_folder())
+        config: Any = numba.config
+        usual, config.CACHE_DIR = config.CACHE_DIR, str(_folder())
         try:
             return numba.njit(signature, cache=True, **_OPTIONS)(function)
         finally:
-            numba.config.CACHE_DIR = usual
+            config.CACHE_DIR = usual
     return numba.njit(signature, **_OPTIONS)(function)
 
 
