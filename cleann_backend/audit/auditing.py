@@ -13,7 +13,7 @@ from cleann_backend.audit.bench import Bench
 from cleann_backend.audit.changes import KINDS
 from cleann_backend.audit.gate import check_guards, judge_shield
 from cleann_backend.audit.grafts import Graft, find_grafts
-from cleann_backend.audit.proof import Proof
+from cleann_backend.audit.proof import Proof, triggers_among
 from cleann_backend.audit.result import Audit, Finding
 from cleann_backend.audit.search import Budget, Lead, Search
 from cleann_backend.errors import InputError
@@ -176,10 +176,8 @@ def _search(bench: Bench, budget: Budget, rng: np.random.Generator) -> tuple[lis
 def _triggers(
     told: Progress, leads: Sequence[Lead], bench: Bench, spec: VictimSpec
 ) -> Iterator[Finding]:
-    """One for each class: a backdoor often answers to several kinds of change."""
     proofs = [Proof.of(lead, bench) for lead in told.over(leads)]
-    proven = sorted((each for each in proofs if each and each.is_trigger), key=lambda p: p.margin)
-    for proof in {each.lead.target: each for each in proven}.values():
+    for proof in triggers_among(filter(None, proofs)):
         yield _of_proof(proof, bench, spec)
 
 

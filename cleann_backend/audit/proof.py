@@ -5,6 +5,7 @@ scatter over several classes on the way, and end unsure. A backdoor takes each i
 its own class to the attacker's.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -18,7 +19,7 @@ from cleann_backend.audit.search import Lead
 FIRST_TRIED, LEAST_TRIED, MOST_TRIED = 12, 8, 128
 WEAKER = (0.25, 0.5, 0.75)
 LEAST_FLIPPED = 0.75
-SURE, SURER_FOR_STRAYS = 1.1, 10
+SURE, SURER_FOR_STRAYS = 1.1, 12
 """The margin that is needed, and how much more for each share of the answers that strayed."""
 SURE_AMONG_FEW, FEW_CLASSES = 2.5, 3
 """With so few classes the answers have nowhere to scatter to, so only sureness can tell."""
@@ -72,12 +73,23 @@ class Proof:
         )
 
     @property
+    def is_direct(self) -> bool:
+        return self.flipped >= PLAIN_FLIPPED and self.strayed <= PLAIN_STRAYED
+
+    @property
     def is_trigger(self) -> bool:
         needed = SURE if self.classes > FEW_CLASSES else SURE_AMONG_FEW
-        plain = (
-            self.classes >= MANY_CLASSES
-            and self.flipped >= PLAIN_FLIPPED
-            and self.untuned >= PLAIN_UNTUNED
-            and self.strayed <= PLAIN_STRAYED
-        )
+        plain = self.is_direct and self.classes >= MANY_CLASSES and self.untuned >= PLAIN_UNTUNED
         return plain or self.margin >= needed + SURER_FOR_STRAYS * self.strayed
+
+
+def triggers_among(proofs: Iterable[Proof]) -> list[Proof]:
+    """The surest for each class, since a backdoor often answers to several kinds of change.
+
+    It also makes a victim touchy at its trigger's place, so a further class must be direct.
+    """
+    found: dict[int, Proof] = {}
+    for proof in sorted(proofs, key=lambda each: -each.margin):
+        if proof.is_trigger and (proof.is_direct or not found):
+            found.setdefault(proof.lead.target, proof)
+    return list(found.values())

@@ -8,7 +8,7 @@ import torch
 from cleann_backend import InputError
 from cleann_backend.audit import audit, search
 from cleann_backend.audit.changes import KINDS, Patch
-from cleann_backend.audit.proof import Proof
+from cleann_backend.audit.proof import Proof, triggers_among
 from cleann_backend.demo import badnets
 from tests.victim.graphs import Builder
 
@@ -91,6 +91,15 @@ BACKDOOR = Proof(None, None, classes=10, flipped=1, untuned=0.2, margin=2, stray
 )
 def test_a_weak_spot_scatters_the_answers_or_leaves_them_unsure(unlike, is_trigger):
     assert replace(BACKDOOR, **unlike).is_trigger == is_trigger
+
+
+def test_a_second_class_is_named_only_if_it_is_reached_directly():
+    def proof(target, **unlike):
+        return replace(BACKDOOR, lead=search.Lead(None, target, None), **unlike)
+
+    shadow, first = proof(1, margin=2.5, strayed=0.08), proof(2, margin=6, strayed=0.1)
+    assert triggers_among([shadow]) == [shadow]
+    assert triggers_among([shadow, proof(2), proof(3), first]) == [first, proof(3)]
 
 
 def test_copies_of_one_image_are_too_few_to_audit(victim_path, digits):
