@@ -19,14 +19,14 @@ from cleann_backend.audit.search import Budget, Lead, Search
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.shield import FitConfig, Shield
-from cleann_backend.shield.opening import Opened, read_victim
-from cleann_backend.shield.preprocessing import SCALING, check_scaling
+from cleann_backend.shield.fitting.opening import Opened, read_victim
+from cleann_backend.shield.fitting.preprocessing import SCALING, check_scaling
 from cleann_backend.shield.progress import Progress
 from cleann_backend.victim import Victim, VictimSpec, split
+from cleann_backend.victim.cutting.outputs import SeveralScoresError
+from cleann_backend.victim.cutting.splitting import served_crossings
 from cleann_backend.victim.graphs import declared_shape, with_input_shape
-from cleann_backend.victim.outputs import SeveralScoresError
-from cleann_backend.victim.rules import UnboundedWorkError
-from cleann_backend.victim.splitting import served_crossings
+from cleann_backend.victim.safety.rules import UnboundedWorkError
 
 SECONDS = 120
 GRAPH_IMAGES, SHOWN = 100, 3

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from cleann_backend.analysis.copies import copy_distance, distinct, thumbnails
+from cleann_backend.analysis.imaging.copies import copy_distance, distinct, thumbnails
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images, Preprocess
-from cleann_backend.shield.tolerance import tones_of
+from cleann_backend.shield.fitting.tolerance import tones_of
 from cleann_backend.stages.forms import at_fitted_size, from_planes, to_logits, to_planes
 from cleann_backend.victim import Session, Victim
 

@@ -17,9 +17,9 @@ from onnx import ModelProto, NodeProto, helper, numpy_helper
 from cleann_backend.arrays import Array
 from cleann_backend.errors import CleannError
 from cleann_backend.victim.graphs import SHAPE_READERS, assemble, exposing, needed_nodes, reads
-from cleann_backend.victim.operators import LINEAR
+from cleann_backend.victim.safety.operators import LINEAR
+from cleann_backend.victim.safety.trace import trace
 from cleann_backend.victim.session import Session
-from cleann_backend.victim.trace import trace
 
 NARROW = 16
 """A decision takes few values an image. A layer of an honest network takes more."""

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cleann_backend.analysis.dct import default_patch_size, patch_grid
+from cleann_backend.analysis.imaging.dct import default_patch_size, patch_grid
 from cleann_backend.arrays import Array
 from cleann_backend.images import Preprocess, to_pixels
 from cleann_backend.images.geometry import with_channels

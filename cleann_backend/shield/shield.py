@@ -61,7 +61,7 @@ class Shield:
         """
         import scipy.linalg  # noqa: F401  Its BLAS can be limited only once it is loaded.
 
-        from cleann_backend.shield.fit import fit_blueprint
+        from cleann_backend.shield.fitting.fit import fit_blueprint
 
         settings = FitConfig.model_validate(config or {})
         earlier = triggers_from.blueprint if isinstance(triggers_from, Shield) else None
@@ -101,7 +101,7 @@ class Shield:
         return Prediction.from_wires(self._run(self.blueprint.steps, batch))
 
     def explain(self, batch: Array) -> Explanation:
-        wires = self._run(self.blueprint.steps[:-1], batch)
+        wires = self._run(self.blueprint.steps.before_aggregator, batch)
         aggregator, spec = self._aggregator, self.blueprint.victim.spec
         with _quietly():
             wires = aggregator.judged(wires)
@@ -126,7 +126,7 @@ class Shield:
         `recent`, `images` are all that was flagged of late, so the guard of a class that they do
         not attack is lifted. Raises `InputError` if there is nothing to add, improve or withdraw.
         """
-        if self.blueprint.config.paper:
+        if self.blueprint.config.traits.denoises:
             raise InputError("The paper preset tries no repairs, so it cannot undo a trigger.")
         observer = Observer(self.blueprint, self._call, self._aggregator, self._sighted)
         with _quietly():

@@ -13,13 +13,13 @@ import numpy as np
 import safetensors.numpy
 from pydantic import AwareDatetime, Field, ValidationError
 
-from cleann_backend.analysis.baseline import Baseline
 from cleann_backend.analysis.calibration import Limit
+from cleann_backend.analysis.decision.policy import FORMAT_2_POLICY, Policy
 from cleann_backend.analysis.detectors import DETECTORS, TRIGGER_DETECTORS, Witness
-from cleann_backend.analysis.lesson import Evidence, Lesson
-from cleann_backend.analysis.pixels import PixelStatistics
-from cleann_backend.analysis.policy import FORMAT_2_POLICY, Policy
-from cleann_backend.analysis.trigger import Trigger
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
+from cleann_backend.analysis.learned.baseline import Baseline
+from cleann_backend.analysis.learned.lesson import Evidence, Lesson
+from cleann_backend.analysis.learned.trigger import Trigger
 from cleann_backend.arrays import Arrays, Record
 from cleann_backend.errors import InputError
 from cleann_backend.shield.folder import MANIFEST, read_file, write_folder

@@ -30,7 +30,9 @@ class Aggregator:
         self._blueprint, self._grid = blueprint, blueprint.patches.grid
         runtime = runtime or Runtime(make_engine("cpu"))
         self._judge = Judge(blueprint, runtime.engine)
-        self._look = (PaperLook if blueprint.config.paper else SecondLook)(blueprint, call)
+        self._look = (PaperLook if blueprint.config.traits.denoises else SecondLook)(
+            blueprint, call
+        )
         self._misfit = Misfit(blueprint.pixels)
         self._hard_look = None
         if blueprint.hard_look:
@@ -105,7 +107,7 @@ class Aggregator:
             self._misfit.count(len(score), [])
             return excused
         # The paper's pipeline has already changed the answer, and cannot let it stand.
-        rows = (score > 1) & (score < CERTAIN) & (not self._blueprint.config.paper)
+        rows = (score > 1) & (score < CERTAIN) & (not self._blueprint.config.traits.denoises)
         if rows.any():
             excused[rows] = self._misfit.outside(to_planes(inputs[INPUT][rows], spec))
         labels = to_labels(inputs[VICTIM_OUTPUT], spec)[excused].tolist()

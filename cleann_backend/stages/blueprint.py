@@ -8,21 +8,29 @@ from typing import TypeVar
 
 import numpy as np
 
-from cleann_backend.analysis.baseline import Baseline
 from cleann_backend.analysis.calibration import Limit
+from cleann_backend.analysis.decision.policy import FORMAT_2_POLICY, Policy
 from cleann_backend.analysis.detectors import TRIGGER_SCORES, Detector, PatchResidual, Witness
 from cleann_backend.analysis.detectors.layer_match import LayerMatch
 from cleann_backend.analysis.detectors.witness import Testimony
-from cleann_backend.analysis.lesson import GUARD, Lesson
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
+from cleann_backend.analysis.learned.baseline import Baseline
+from cleann_backend.analysis.learned.lesson import GUARD, Lesson
+from cleann_backend.analysis.learned.trigger import Trigger
 from cleann_backend.analysis.panel import Panel
-from cleann_backend.analysis.pixels import PixelStatistics
-from cleann_backend.analysis.policy import FORMAT_2_POLICY, Policy
-from cleann_backend.analysis.trigger import Trigger
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import check_input
 from cleann_backend.stages.summary import FitSummary
-from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Step, wiring
+from cleann_backend.stages.wiring import (
+    CHANGED,
+    INPUT,
+    OUTPUT,
+    REASON,
+    VICTIM_OUTPUT,
+    Wiring,
+    wiring,
+)
 from cleann_backend.victim.spec import Victim
 from cleann_backend.witness import Eye
 from cleann_backend.witness.hard_look import HardLook
@@ -106,8 +114,8 @@ class Blueprint:
         return self.detector(PatchResidual)
 
     @cached_property
-    def steps(self) -> tuple[Step, ...]:
-        return wiring(denoise=self.config.paper)
+    def steps(self) -> Wiring:
+        return wiring(denoise=self.config.traits.denoises)
 
     @cached_property
     def wires(self) -> dict[str, TensorSpec]:

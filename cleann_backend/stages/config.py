@@ -6,13 +6,12 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from cleann_backend.analysis.detectors import SHARES, Witness
+from cleann_backend.analysis.presets import DEFAULT, PAPER, Preset
 from cleann_backend.analysis.settings import DctSettings, FeatureSettings
 from cleann_backend.arrays import Record
 from cleann_backend.images.preprocess import Preprocess
 from cleann_backend.victim.spec import VictimOptions
 from cleann_backend.witness.settings import OWN_WITNESSES, EncoderSettings
-
-PAPER_SCORES = ("patch", "residual")
 
 
 class FitConfig(Record):
@@ -36,6 +35,10 @@ class FitConfig(Record):
         return self.preset == "paper"
 
     @property
+    def traits(self) -> Preset:
+        return PAPER if self.paper else DEFAULT
+
+    @property
     def witnessed(self) -> bool:
         return not self.paper and self.witness != "none"
 
@@ -46,8 +49,8 @@ class FitConfig(Record):
 
     @property
     def _offered(self) -> dict[str, float]:
-        if self.paper:
-            return dict.fromkeys(PAPER_SCORES, 1.0)
+        if self.traits.only_scores:
+            return dict.fromkeys(self.traits.only_scores, 1.0)
         absent = () if self.witnessed else Witness.scores
         return {name: share for name, share in SHARES.items() if name not in absent}
 

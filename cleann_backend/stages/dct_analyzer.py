@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cleann_backend.analysis.morphology import upsample
+from cleann_backend.analysis.imaging.morphology import upsample
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine
 from cleann_backend.stages.blueprint import Blueprint
@@ -22,7 +22,7 @@ class DctAnalyzer:
         self._observe = blueprint.image_panel.observer(engine)
         eye, size = blueprint.eye, self._spec.image_shape[1:]
         self._view = eye.viewer(size, engine, threads, providers) if eye else None
-        self._suppresses = blueprint.config.paper
+        self._suppresses = blueprint.config.traits.denoises
 
     def __call__(self, inputs: Arrays) -> Arrays:
         planes = to_planes(inputs["image"], self._spec)

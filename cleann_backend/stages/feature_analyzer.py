@@ -14,10 +14,9 @@ class FeatureAnalyzer:
         self._spec = blueprint.victim.spec
         self._observe = blueprint.feature_panel.observer(engine)
         residual = blueprint.detector(FeatureResidual)
-        self._denoise = residual.denoiser(engine) if blueprint.config.paper else None
-        self._probed = (
-            0 if blueprint.config.paper else blueprint.detector(LayerProbe).weights.shape[1]
-        )
+        traits = blueprint.config.traits
+        self._denoise = residual.denoiser(engine) if traits.denoises else None
+        self._probed = blueprint.detector(LayerProbe).weights.shape[1] if traits.taps_layers else 0
 
     def __call__(self, inputs: Arrays) -> Arrays:
         features = inputs["features"]

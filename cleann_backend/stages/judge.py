@@ -4,7 +4,7 @@ import numpy as np
 
 from cleann_backend.analysis.calibration import Scale
 from cleann_backend.analysis.detectors import TRIGGER_SCORES
-from cleann_backend.analysis.lesson import GUARD
+from cleann_backend.analysis.learned.lesson import GUARD
 from cleann_backend.analysis.reasons import UNCOMPUTED
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine

@@ -8,7 +8,7 @@ from collections import Counter
 
 import numpy as np
 
-from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 
 MARGIN, LEAST_SPAN = 0.1, 0.02

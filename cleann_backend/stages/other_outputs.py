@@ -6,7 +6,7 @@ from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.forms import to_labels, to_raw_scores, to_rows
 from cleann_backend.stages.runtime import Runtime
 from cleann_backend.victim import Session, Victim, check_half
-from cleann_backend.victim.others import following_graph
+from cleann_backend.victim.cutting.others import following_graph
 
 _ROUNDING = 1e-4
 

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from cleann_backend.analysis.contradiction import Case
+from cleann_backend.analysis.decision.contradiction import Case
+from cleann_backend.analysis.decision.recovery import Readings, without
+from cleann_backend.analysis.decision.repairs import Repairer, Repairs
 from cleann_backend.analysis.detectors import TRIGGER_SCORES, LayerProbe, SpectrumPeak
 from cleann_backend.analysis.detectors.witness import Testimony
-from cleann_backend.analysis.lesson import GUARD, SURE
-from cleann_backend.analysis.recovery import Readings, without
-from cleann_backend.analysis.repairs import Repairer, Repairs
+from cleann_backend.analysis.learned.lesson import GUARD, SURE
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.blueprint import Blueprint
 from cleann_backend.stages.forms import from_logits, to_labels, to_logits, to_planes, to_repairs
@@ -116,7 +116,7 @@ class SecondLook:
         planes = np.array([repair for some in repairs for repair in some.values()])
         shape = inquiries[0].images[0].shape
         batch = to_repairs(self._blueprint.pixels.clip(planes), self._spec, shape)
-        wires = run(self._blueprint.steps[1:-1], self._call, {INPUT: batch})
+        wires = run(self._blueprint.steps.for_repairs, self._call, {INPUT: batch})
         made = (
             (each, name) for each, some in zip(inquiries, repairs, strict=True) for name in some
         )
@@ -193,7 +193,7 @@ class PaperLook:
 
     def __init__(self, blueprint: Blueprint, call: Call) -> None:
         self._spec, self._call = blueprint.victim.spec, call
-        _, self._front, _, self._back, _ = blueprint.steps
+        self._front, self._back = blueprint.steps.victim_front, blueprint.steps.victim_back
 
     def __call__(self, flagged: Arrays, hurried: bool) -> list[Outcome]:
         if hurried:

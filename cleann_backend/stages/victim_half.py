@@ -67,7 +67,7 @@ class VictimFront(VictimHalf):
     @cached_property
     def _at_any_size(self) -> "victim.Session":
         """A second copy of the weights, which traffic of one size never needs."""
-        from cleann_backend.victim.sizes import at_any_size
+        from cleann_backend.victim.cutting.sizes import at_any_size
 
         model = at_any_size(self._victim.front, self._victim.spec)
         return victim.Session(model, self._runtime.threads, self._runtime.providers)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from cleann_backend.arrays import Array, Arrays
 
@@ -33,11 +33,29 @@ Call: TypeAlias = Callable[[Step, Arrays], Arrays]
 """Runs one step on its inputs, in this process or in another Triton model."""
 
 
-def wiring(denoise: bool) -> tuple[Step, ...]:
-    """The five steps, in an order in which they can run.
+class Wiring(NamedTuple):
+    """The five steps, in an order in which they can run."""
 
-    With `denoise`, as in the paper, the victim gets what each analyzer passes on. Without it the
-    analyzers only watch, so the victim need not wait for them.
+    dct_analyzer: Step
+    victim_front: Step
+    feature_analyzer: Step
+    victim_back: Step
+    aggregator: Step
+
+    @property
+    def for_repairs(self) -> tuple[Step, ...]:
+        """A repair needs the victim's answer and the feature check, and no more."""
+        return self.victim_front, self.feature_analyzer, self.victim_back
+
+    @property
+    def before_aggregator(self) -> tuple[Step, ...]:
+        return self.dct_analyzer, *self.for_repairs
+
+
+def wiring(denoise: bool) -> Wiring:
+    """With `denoise`, as in the paper, the victim gets what each analyzer passes on.
+
+    Without it the analyzers only watch, so the victim need not wait for them.
     """
     if denoise:
         image, features, taps = "suppressed", "denoised", ["features"]
@@ -46,7 +64,7 @@ def wiring(denoise: bool) -> tuple[Step, ...]:
         image, features, taps = INPUT, "features", ["features", "layers"]
         passed_image, passed_features = [], []
     evidence = (INPUT, "image_evidence", "feature_evidence", VICTIM_OUTPUT)
-    return (
+    return Wiring(
         Step("dct_analyzer", {"image": INPUT}, ("image_evidence", *passed_image)),
         Step("victim_front", {"image": image}, tuple(taps)),
         Step("feature_analyzer", {t: t for t in taps}, ("feature_evidence", *passed_features)),

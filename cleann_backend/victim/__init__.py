@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from cleann_backend.victim.spec import Victim, VictimOptions, VictimSpec
 
 if TYPE_CHECKING:
-    from cleann_backend.victim.cuts import CutPoint, cut_points
+    from cleann_backend.victim.cutting.cuts import CutPoint, cut_points
+    from cleann_backend.victim.cutting.splitting import split
     from cleann_backend.victim.encoder import Encoder, load_encoder
-    from cleann_backend.victim.halves import check_half
     from cleann_backend.victim.load import VictimGraph, load_victim
-    from cleann_backend.victim.rows import Crossing, find_crossings, rows_may_mix
+    from cleann_backend.victim.safety.halves import check_half
+    from cleann_backend.victim.safety.rows import Crossing, find_crossings, rows_may_mix
     from cleann_backend.victim.session import Session
-    from cleann_backend.victim.splitting import split
 
 __all__ = [
     "Crossing",
@@ -33,18 +33,18 @@ __all__ = [
 ]
 
 _MODULE_OF = {
-    "Crossing": "rows",
-    "CutPoint": "cuts",
+    "Crossing": "safety.rows",
+    "CutPoint": "cutting.cuts",
     "Encoder": "encoder",
     "Session": "session",
     "VictimGraph": "load",
-    "check_half": "halves",
-    "cut_points": "cuts",
-    "find_crossings": "rows",
+    "check_half": "safety.halves",
+    "cut_points": "cutting.cuts",
+    "find_crossings": "safety.rows",
     "load_encoder": "encoder",
     "load_victim": "load",
-    "rows_may_mix": "rows",
-    "split": "splitting",
+    "rows_may_mix": "safety.rows",
+    "split": "cutting.splitting",
 }
 
 

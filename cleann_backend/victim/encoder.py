@@ -8,13 +8,13 @@ import numpy as np
 
 from cleann_backend.arrays import Arrays, TensorSpec
 from cleann_backend.errors import InputError
-from cleann_backend.victim.batching import free_batch
+from cleann_backend.victim.cutting.batching import free_batch
 from cleann_backend.victim.graphs import declared_shape, with_input_shape, with_outputs
 from cleann_backend.victim.load import VictimGraph, load_victim
-from cleann_backend.victim.sandbox import run_trial
+from cleann_backend.victim.safety.sandbox import run_trial
+from cleann_backend.victim.safety.validity import malformed_as_input_error
 from cleann_backend.victim.session import Session
 from cleann_backend.victim.spec import Layout
-from cleann_backend.victim.validity import malformed_as_input_error
 
 _PROBE_SAMPLES = 3
 

@@ -11,18 +11,22 @@ from onnx import ModelProto
 
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import InputError
-from cleann_backend.victim.files import check_size, read_onnx, refuse_side_files
 from cleann_backend.victim.graphs import declared_shape, with_input_shape
-from cleann_backend.victim.huggingface import HubFolder, read_hub_folder
-from cleann_backend.victim.inputs import check_input, image_input, with_batch_axis
-from cleann_backend.victim.published import class_names_beside, class_names_inside
-from cleann_backend.victim.pytorch_files import pytorch_format
-from cleann_backend.victim.rules import UnboundedWorkError, check_fixed_work
-from cleann_backend.victim.sandbox import run_trial
+from cleann_backend.victim.reading.files import check_size, read_onnx, refuse_side_files
+from cleann_backend.victim.reading.fingerprints import (
+    archive_fingerprint,
+    file_sha256,
+    graph_fingerprint,
+)
+from cleann_backend.victim.reading.huggingface import HubFolder, read_hub_folder
+from cleann_backend.victim.reading.inputs import check_input, image_input, with_batch_axis
+from cleann_backend.victim.reading.published import class_names_beside, class_names_inside
+from cleann_backend.victim.reading.pytorch_files import pytorch_format
+from cleann_backend.victim.reading.tidy import tidy
+from cleann_backend.victim.safety.rules import UnboundedWorkError, check_fixed_work
+from cleann_backend.victim.safety.sandbox import run_trial
+from cleann_backend.victim.safety.validity import check_valid, malformed_as_input_error
 from cleann_backend.victim.spec import Layout, VictimOptions, channels_first
-from cleann_backend.victim.tidy import tidy
-from cleann_backend.victim.validity import check_valid, malformed_as_input_error
-from cleann_backend.victim.weights import archive_fingerprint, file_sha256, graph_fingerprint
 
 if TYPE_CHECKING:
     import torch
@@ -73,13 +77,13 @@ def load_victim(
         source = hub.onnx_file() or hub.safetensors()[0]
     elif path and path.is_dir():
         # No other victim needs Triton's client.
-        from cleann_backend.victim import model_folder, served
+        from cleann_backend.victim.reading import model_folder
 
         folder = model_folder.read_model_folder(path).to_fit()
         source = folder.model_file()
-    layout = options.layout or (served.layout_of(folder) if folder else None)
+    layout = options.layout or (model_folder.layout_of(folder) if folder else None)
     shape = _in_layout(example_shape, layout)
-    shape = served.input_shape(folder, shape) if folder else shape
+    shape = model_folder.input_shape(folder, shape) if folder else shape
     unconverted = hub if hub and not hub.onnx_file() else None
     model, original = _convert(unconverted, shape) if unconverted else _read(source, trust, shape)
     metadata = {entry.key: entry.value for entry in model.metadata_props}
@@ -99,10 +103,12 @@ def load_victim(
         if hub and file:
             notes.append(f"The victim is {file.relative_to(hub.path)} in its Hugging Face folder.")
         if folder:
-            own = served.graph_names(folder.config, [value.name for value in model.graph.output])
+            own = model_folder.graph_names(
+                folder.config, [value.name for value in model.graph.output]
+            )
             if original:
                 original = _giving_names(original, model)
-            served.narrow(model, folder, options.output)
+            model_folder.narrow(model, folder, options.output)
             labels |= {own.get(name, name): lines for name, lines in folder.labels().items()}
             notes.append(f"The victim is version {folder.version} of the model {folder.name!r}.")
         model = with_input_shape(model, declared_shape(model.graph.input[0]))
@@ -154,7 +160,7 @@ def _read(
     if isinstance(source, str | os.PathLike):
         return _read_file(Path(source), trust, shape)
     if "torch" in sys.modules and isinstance(source, sys.modules["torch"].nn.Module):
-        from cleann_backend.victim.pytorch import convert_module
+        from cleann_backend.victim.reading.pytorch import convert_module
 
         return convert_module(source, shape)
     raise InputError(
@@ -164,7 +170,7 @@ def _read(
 
 def _convert(hub: HubFolder, shape: tuple[int, ...] | None) -> tuple[ModelProto, Original]:
     try:
-        from cleann_backend.victim.transformers import convert_folder
+        from cleann_backend.victim.reading.transformers import convert_folder
     except ImportError as error:
         raise InputError(
             f"the weights in {hub.path} need PyTorch and transformers: install the extra "
@@ -188,7 +194,7 @@ def _read_file(
     except OSError as error:
         raise InputError(f"cannot read the victim {path}: {error.strerror}") from error
     try:
-        from cleann_backend.victim.pytorch import convert_file
+        from cleann_backend.victim.reading.pytorch import convert_file
     except ImportError as error:
         raise InputError(f"{path} needs PyTorch: install cleann-backend[torch]") from error
     return convert_file(path, kind, shape)

@@ -30,7 +30,7 @@ class Session:
         self, model: bytes, threads: int | None = None, providers: Sequence[str] | None = None
     ) -> None:
         if b"location" in model:  # The key of every side file. Without it, onnx is not needed.
-            from cleann_backend.victim.files import parse, refuse_side_files
+            from cleann_backend.victim.reading.files import parse, refuse_side_files
 
             refuse_side_files(parse(model))
         session = _open(model, _options(threads), _available(providers or [CPU]))

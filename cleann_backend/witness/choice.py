@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from cleann_backend.analysis.algebra.outliers import TINY
 from cleann_backend.analysis.detectors import Sample
-from cleann_backend.analysis.outliers import TINY
-from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 from cleann_backend.engines import Engine
 from cleann_backend.witness import DictionaryEye, Eye

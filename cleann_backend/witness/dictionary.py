@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
+from cleann_backend.analysis.algebra.outliers import TINY
+from cleann_backend.analysis.algebra.sparse import unit_rows
 from cleann_backend.analysis.compiled import twin_of
-from cleann_backend.analysis.dictionary import unit_rows
-from cleann_backend.analysis.outliers import TINY
-from cleann_backend.analysis.pixels import PixelStatistics
-from cleann_backend.analysis.resizing import resizer
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
+from cleann_backend.analysis.imaging.resizing import resizer
 from cleann_backend.arrays import Array
 from cleann_backend.engines import Engine, Operator, make_engine
 

@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from cleann_backend import victim
-from cleann_backend.analysis.dictionary import signed_roots, unit_rows
-from cleann_backend.analysis.resizing import resizer
+from cleann_backend.analysis.algebra.sparse import signed_roots, unit_rows
+from cleann_backend.analysis.imaging.resizing import resizer
 from cleann_backend.arrays import Array
 from cleann_backend.engines.protocol import Engine, Operator
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
-from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 
 INPUT = "cleann_witness_planes"

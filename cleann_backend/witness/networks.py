@@ -5,7 +5,7 @@ Each takes one image, so that no input's embedding can depend on another's.
 
 import numpy as np
 
-from cleann_backend.analysis.resizing import resizing_weights
+from cleann_backend.analysis.imaging.resizing import resizing_weights
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.witness.graph import Graph
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from onnx import ModelProto
 
-from cleann_backend.analysis.resizing import resizer
+from cleann_backend.analysis.imaging.resizing import resizer
 from cleann_backend.arrays import Array
 from cleann_backend.witness.encoder import EncoderEye
 from cleann_backend.witness.graph import INPUT

@@ -8,9 +8,10 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.errors import InputError
-from cleann_backend.victim import Encoder, load_encoder, published
+from cleann_backend.victim import Encoder, load_encoder
+from cleann_backend.victim.reading import published
 from cleann_backend.victim.spec import channels_first
 from cleann_backend.witness.choice import Candidate
 from cleann_backend.witness.encoder import EncoderEye, pooled

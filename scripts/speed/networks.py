@@ -11,7 +11,7 @@ from PIL import Image
 
 from cleann_backend import FitConfig
 from cleann_backend.arrays import Array
-from cleann_backend.shield.opening import read_victim
+from cleann_backend.shield.fitting.opening import read_victim
 from cleann_backend.victim import Session
 
 RESNET = "microsoft/resnet-50"

@@ -8,7 +8,7 @@ import numpy as np
 import typer
 from typer import Argument, Option
 
-from cleann_backend.analysis import policy
+from cleann_backend.analysis.decision import policy
 from cleann_backend.errors import CleannError
 from scripts.attacks import markup
 from scripts.attacks.cases import read_case

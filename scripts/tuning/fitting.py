@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import scipy
 
-from cleann_backend.analysis.policy import WELL_KNOWN, Policy
+from cleann_backend.analysis.decision.policy import WELL_KNOWN, Policy
 from cleann_backend.arrays import Array
 
 FOR, AGAINST, EITHER = (0, None), (None, 0), (None, None)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from cleann_backend.analysis.decision.signs import Signs
 from cleann_backend.analysis.detectors import Witness
-from cleann_backend.analysis.signs import Signs
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from scripts.tuning.trials import Flagged

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cleann_backend import FitConfig, InputError, Shield
-from cleann_backend.analysis import contradiction
+from cleann_backend.analysis.decision import contradiction
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import make_engine
 from cleann_backend.stages import Runtime, build_stage
@@ -89,7 +89,7 @@ class _Bench:
     def __init__(self, case: Case, images: Array) -> None:
         self._shield = Shield.fit(case.victim, images)
         blueprint, runtime = self._shield.blueprint, Runtime(make_engine("cpu"), threads=1)
-        self._steps = blueprint.steps[:-1]
+        self._steps = blueprint.steps.before_aggregator
         self._stages = {
             s.stage: build_stage(s.stage, blueprint, runtime, self._call) for s in self._steps
         }

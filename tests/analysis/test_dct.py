@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.fft import dct, dctn
 
-from cleann_backend.analysis.dct import (
+from cleann_backend.analysis.imaging.dct import (
     dct_matrix,
     default_patch_size,
     patch_basis,

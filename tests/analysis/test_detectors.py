@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from cleann_backend.analysis.dct import dct_matrix
 from cleann_backend.analysis.detectors import (
     ClassDistance,
     FeatureResidual,
@@ -12,6 +11,7 @@ from cleann_backend.analysis.detectors import (
     Sample,
     SpectrumPeak,
 )
+from cleann_backend.analysis.imaging.dct import dct_matrix
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.analysis.settings import DctSettings, FeatureSettings
 from cleann_backend.engines import make_engine

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cleann_backend.analysis.dictionary import principal_axes, select_atoms
+from cleann_backend.analysis.algebra.sparse import principal_axes, select_atoms
 from cleann_backend.engines import make_engine
 
 

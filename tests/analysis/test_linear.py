@@ -2,7 +2,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
-from cleann_backend.analysis.linear import EXPLAINED, Moments
+from cleann_backend.analysis.algebra.linear import EXPLAINED, Moments
 
 RNG = np.random.default_rng(0)
 ROWS = RNG.normal(1, 1, (300, 20)).astype(np.float32)

@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
-from cleann_backend.analysis import morphology, outliers
+from cleann_backend.analysis.algebra import outliers
+from cleann_backend.analysis.imaging import morphology
 
 
 def distances(samples, points, shrinkage=0):

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from cleann_backend.analysis.contradiction import Case
+from cleann_backend.analysis.decision.contradiction import Case
+from cleann_backend.analysis.decision.policy import FORMAT_2_POLICY, current_policy
+from cleann_backend.analysis.decision.recovery import Readings, without
 from cleann_backend.analysis.detectors import SHARES, witness
-from cleann_backend.analysis.policy import FORMAT_2_POLICY, current_policy
-from cleann_backend.analysis.recovery import Readings, without
 
 KNOWN = (0.95,) * 4
 

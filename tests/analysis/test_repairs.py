@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from cleann_backend.analysis import filters
-from cleann_backend.analysis.pixels import PixelStatistics
-from cleann_backend.analysis.trigger import candidate_triggers, steadied
+from cleann_backend.analysis.imaging import filters
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
+from cleann_backend.analysis.learned.trigger import candidate_triggers, steadied
 
 IMAGES = np.random.default_rng(0).random((2000, 3, 9, 11), np.float32)
 

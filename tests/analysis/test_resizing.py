@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from cleann_backend.analysis import jitter
-from cleann_backend.analysis.resizing import resizer
+from cleann_backend.analysis.imaging import augmenting
+from cleann_backend.analysis.imaging.resizing import resizer
 
 
 @pytest.mark.parametrize("size", [(20, 33), (130, 90), (16, 32), (96, 80)])
@@ -18,6 +18,6 @@ def test_the_middle_is_resized_as_pillow_does(size):
 @pytest.mark.parametrize("shape", [(3, 224, 160), (1, 170, 200)])
 def test_large_images_are_jittered_as_small_ones_are(shape, monkeypatch):
     images = np.random.default_rng(0).random((3, *shape), np.float32)
-    quick = jitter.jitter(images, np.random.default_rng(1))
-    monkeypatch.setattr(jitter, "LONG_SIDE", 1000)
-    assert np.abs(quick - jitter.jitter(images, np.random.default_rng(1))).max() < 1e-6
+    quick = augmenting.jitter(images, np.random.default_rng(1))
+    monkeypatch.setattr(augmenting, "LONG_SIDE", 1000)
+    assert np.abs(quick - augmenting.jitter(images, np.random.default_rng(1))).max() < 1e-6

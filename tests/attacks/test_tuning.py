@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cleann_backend import InputError, Shield
-from cleann_backend.analysis import policy
+from cleann_backend.analysis.decision import policy
 from scripts.attacks.cases import Attack, Case
 from scripts.attacks.datasets import Labelled
 from scripts.tuning import table, trials

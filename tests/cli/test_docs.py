@@ -8,7 +8,7 @@ import typer
 import yaml
 
 from cleann_backend import FitConfig, limits
-from cleann_backend.analysis.detectors import patches, residual
+from cleann_backend.analysis.presets import DEFAULT, PAPER
 from cleann_backend.cli import app
 from cleann_backend.report.figures import TITLES
 from cleann_backend.settings import read_settings
@@ -56,9 +56,9 @@ def test_every_setting_is_listed_with_its_default():
 @pytest.mark.parametrize(
     ("key", "default", "paper"),
     [
-        ("dct_analyzer.atoms", patches.ATOMS, patches.PAPER_ATOMS),
-        ("feature_analyzer.atoms", residual.ATOMS, residual.PAPER_ATOMS),
-        ("feature_analyzer.sparsity", residual.SPARSITY, residual.PAPER_SPARSITY),
+        ("dct_analyzer.atoms", DEFAULT.patch_atoms, PAPER.patch_atoms),
+        ("feature_analyzer.atoms", DEFAULT.feature_atoms, PAPER.feature_atoms),
+        ("feature_analyzer.sparsity", DEFAULT.feature_sparsity, PAPER.feature_sparsity),
     ],
 )
 def test_defaults_that_depend_on_the_preset_are_the_codes(key, default, paper):

@@ -65,7 +65,7 @@ def test_a_cache_can_be_moved_or_read_only_and_is_not_trusted_when_stale_or_dama
 
     next(moved.rglob("*.nbc")).write_bytes(b"damaged")
     assert run(moved) == "compiled"
-    with (tmp_path / "cleann_backend/analysis/outliers.py").open("a") as source:
+    with (tmp_path / "cleann_backend/analysis/algebra/outliers.py").open("a") as source:
         source.write("TINY = 1e-9\n")
     assert run(built) == "compiled"
 

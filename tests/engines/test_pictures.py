@@ -8,7 +8,7 @@ from scipy.fft import dctn
 
 from cleann_backend.analysis.detectors import Sample, SpectrumPeak
 from cleann_backend.analysis.detectors.spectrum import QUIET, WINDOW
-from cleann_backend.analysis.resizing import resizer
+from cleann_backend.analysis.imaging.resizing import resizer
 from cleann_backend.engines import make_engine
 
 SHAPES = [(3, 224, 224), (1, 16, 48), (1, 208, 256), (3, 28, 28), (2, 50, 70)]

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cleann_backend import InputError, Shield
-from cleann_backend.analysis.baseline import Baseline
+from cleann_backend.analysis.learned.baseline import Baseline
 from cleann_backend.shield.learning import teacher, with_lessons
 from cleann_backend.triton.repository import export
 from tests.shield.victims import DOORS, coded

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cleann_backend import FitConfig, InputError, Shield, Verdict
-from cleann_backend.shield import fit
+from cleann_backend.shield.fitting import fit
 from cleann_backend.stages.wiring import INPUT, run
 from tests.shield.victims import noise, random_victim, spliced
 
@@ -56,7 +56,7 @@ def test_auto_takes_a_dictionary_for_digits_and_reports_its_agreement(shield, di
 
 
 def test_images_beyond_those_surveyed_still_teach_the_witness(victim_path, digits, monkeypatch):
-    monkeypatch.setattr(fit, "MOST_SURVEYED", 40)
+    monkeypatch.setattr(fit, "MOST_READ", 40)
     config = {"fpr": 0.1, "witness": "dictionary"}
     few, many = (Shield.fit(victim_path, digits.train[:count], config) for count in (40, 2500))
     assert many.blueprint.summary.images == 2500

@@ -12,8 +12,8 @@ from cleann_backend import FitConfig, InputError, Shield, Verdict
 from cleann_backend.cli.support.summary import print_summary
 from cleann_backend.images import Preprocess
 from cleann_backend.images.geometry import conform
-from cleann_backend.shield.opening import open_victim
-from cleann_backend.victim.published import beside
+from cleann_backend.shield.fitting.opening import open_victim
+from cleann_backend.victim.reading.published import beside
 
 QUICK = {"witness": "none"}
 

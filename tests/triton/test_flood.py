@@ -14,10 +14,8 @@ from tritonclient.utils import InferenceServerException
 
 from cleann_backend import CleannError, Verdict
 from cleann_backend.cli import run
-from cleann_backend.triton.backend import door
-from cleann_backend.triton.backend.inbox import Inbox
-from cleann_backend.triton.backend.lane import Lane
-from cleann_backend.triton.backend.memory import Room
+from cleann_backend.triton.backend import queues
+from cleann_backend.triton.backend.queues import RepairQueue, RequestQueue, Room
 from cleann_backend.triton.client import RemoteShield
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export
@@ -31,7 +29,7 @@ prompt = TritonPythonModel.initialize
 
 
 def initialize(self, args):
-    from cleann_backend.triton.backend.service import Service
+    from cleann_backend.triton.backend.requests import Service
 
     def compute(service, given, real=Service.compute):
         while pathlib.Path({flag!r}).exists():
@@ -191,10 +189,10 @@ def test_no_queue_has_the_policy_under_which_tritons_batcher_oversleeps(
 
 
 def test_an_inbox_serves_in_order_and_in_batches_that_fit():
-    inbox, served = Inbox(Room(4), rows_at_once=4), []
+    inbox, served = RequestQueue(Room(4), rows_at_once=4), []
     for name, rows in ("a", 1), ("b", 3), ("c", 9), ("d", 1):
         inbox.add(name, rows)
-    with pytest.raises(door.QueueFullError):
+    with pytest.raises(queues.QueueFullError):
         inbox.add("e", 1)
     inbox.empty_into(served.append)
     inbox.close()
@@ -202,18 +200,18 @@ def test_an_inbox_serves_in_order_and_in_batches_that_fit():
 
 
 def test_a_request_may_leave_by_another_aggregator_than_it_entered():
-    with door.last_returned("pair", 2) as one, door.last_returned("pair", 2) as other:
-        entrance, exit_ = door.Door(Room(1), one), door.Door(Room(1), other)
+    with queues.last_returned("pair", 2) as one, queues.last_returned("pair", 2) as other:
+        entrance, exit_ = queues.Admission(Room(1), one), queues.Admission(Room(1), other)
         for _ in range(3):
             exit_.leave(entrance.enter(1))
 
 
 def test_requests_that_never_return_do_not_shut_the_door_for_good(monkeypatch):
     clock = iter([1, 2, 3, 2 * 10**9, 2 * 10**9 + 1])
-    monkeypatch.setattr(door, "monotonic_ns", lambda: next(clock))
-    gate = door.Door(Room(2), np.zeros(1, np.int64))
+    monkeypatch.setattr(queues, "monotonic_ns", lambda: next(clock))
+    gate = queues.Admission(Room(2), np.zeros(1, np.int64))
     gate.enter(1), gate.enter(1)
-    with pytest.raises(door.QueueFullError):
+    with pytest.raises(queues.QueueFullError):
         gate.enter(1)
     gate.leave(gate.enter(1))
     assert gate.enter(2).shape == (2, 1)
@@ -221,7 +219,7 @@ def test_requests_that_never_return_do_not_shut_the_door_for_good(monkeypatch):
 
 @pytest.mark.parametrize(("patience", "hurried"), [(0.01, True), (PATIENCE, False)])
 def test_a_second_look_that_has_waited_too_long_is_hurried(patience, hurried):
-    lane, told = Lane(Room(4), patience), []
+    lane, told = RepairQueue(Room(4), patience), []
     lane.add(lambda _: time.sleep(0.05))
     lane.add(told.append)
     eventually(lambda: told)
@@ -231,11 +229,15 @@ def test_a_second_look_that_has_waited_too_long_is_hurried(patience, hurried):
 
 def test_each_queue_is_bounded_in_bytes_and_takes_any_request_when_empty():
     room, held, told = Room(100, bytes=10), threading.Event(), []
-    gate, inbox, lane = door.Door(room, np.zeros(1, np.int64)), Inbox(room, 4), Lane(room, PATIENCE)
+    gate, inbox, lane = (
+        queues.Admission(room, np.zeros(1, np.int64)),
+        RequestQueue(room, 4),
+        RepairQueue(room, PATIENCE),
+    )
     gate.leave(gate.enter(1, size=99))
     for enter in gate.enter, partial(inbox.add, "request"):
         enter(1, size=6), enter(1, size=4)
-        with pytest.raises(door.QueueFullError):
+        with pytest.raises(queues.QueueFullError):
             enter(1, size=1)
     lane.add(lambda _: held.wait(PATIENCE))
     lane.add(told.append, size=10)

@@ -11,7 +11,7 @@ from cleann_backend.cli import run
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export, restore
 from cleann_backend.triton.repository.disk import digest
-from cleann_backend.victim.model_folder import read_model_folder
+from cleann_backend.victim.reading.model_folder import read_model_folder
 from tests.triton.bare import BATCHED, NO_BATCH_AXIS, write_bare
 from tests.triton.killing import killed_copies
 

@@ -13,12 +13,10 @@ from onnx import helper, numpy_helper
 
 from cleann_backend import CleannError, InputError, Shield
 from cleann_backend.cli import run
-from cleann_backend.triton.backend.door import QueueFullError
-from cleann_backend.triton.backend.inbox import Inbox
-from cleann_backend.triton.backend.memory import Room
+from cleann_backend.triton.backend.queues import QueueFullError, RequestQueue, Room
 from cleann_backend.triton.client import Control, RemoteShield
 from cleann_backend.triton.repository import export, restore
-from cleann_backend.victim.model_folder import read_model_folder
+from cleann_backend.victim.reading.model_folder import read_model_folder
 from tests.shield.victims import bare_output
 from tests.triton.bare import BATCHED, write_bare
 from tests.triton.serving import Traffic, eventually
@@ -242,7 +240,7 @@ def test_health_and_a_metric_say_that_the_fit_is_wrong(site, deploy, shield_path
 
 def test_a_full_model_is_healthy_only_if_it_has_answered_since(site, fused):
     """Triton's count of successes rises for a stuck worker too."""
-    inbox, stuck = Inbox(Room(1), 1), threading.Event()
+    inbox, stuck = RequestQueue(Room(1), 1), threading.Event()
 
     def refusal():
         with pytest.raises(QueueFullError) as refused:

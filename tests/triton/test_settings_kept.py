@@ -13,7 +13,7 @@ from cleann_backend.triton.repository import (
     restore,
 )
 from cleann_backend.triton.repository.disk import digest
-from cleann_backend.victim.model_folder import read_model_folder
+from cleann_backend.victim.reading.model_folder import read_model_folder
 from tests.triton.bare import BATCHED, NO_BATCH_AXIS, write_bare
 
 

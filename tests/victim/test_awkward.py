@@ -8,7 +8,7 @@ from cleann_backend.errors import InputError
 from cleann_backend.images import Preprocess, to_input
 from cleann_backend.stages import forms
 from cleann_backend.victim import Session, VictimOptions, check_half, load_victim, split
-from cleann_backend.victim.taps import with_taps
+from cleann_backend.victim.cutting.taps import with_taps
 from tests.victim import awkward
 from tests.victim.graphs import Builder, noise, plain, run_alone
 

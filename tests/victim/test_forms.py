@@ -5,7 +5,7 @@ import onnx
 import pytest
 
 from cleann_backend.victim import Session, check_half, load_victim, split
-from cleann_backend.victim.taps import with_taps
+from cleann_backend.victim.cutting.taps import with_taps
 from tests.victim import networks
 from tests.victim.forms import FORMS
 from tests.victim.graphs import noise

@@ -9,7 +9,7 @@ import transformers
 
 from cleann_backend import FitConfig, InputError
 from cleann_backend.audit import audit
-from cleann_backend.shield.opening import read_victim
+from cleann_backend.shield.fitting.opening import read_victim
 from cleann_backend.victim import Session, load_victim
 
 NAMES = ("cat", "dog", "bird")
@@ -76,7 +76,7 @@ def test_an_onnx_export_needs_no_extra(tmp_path, monkeypatch):
         model, torch.zeros(1, 3, 32, 32), file, dynamic_axes=free, dynamo=False, **names
     )
     (tmp_path / "onnx" / "model_quantized.onnx").write_bytes(b"not this one")
-    monkeypatch.setitem(sys.modules, "cleann_backend.victim.transformers", None)
+    monkeypatch.setitem(sys.modules, "cleann_backend.victim.reading.transformers", None)
     assert_is(tmp_path, model)
     assert_is(file, model)
     assert audit(tmp_path, IMAGES, seconds=0).findings == ()

@@ -9,7 +9,7 @@ from cleann_backend import Shield
 from cleann_backend.cli import run
 from cleann_backend.errors import InputError
 from cleann_backend.victim import load_victim, split
-from cleann_backend.victim.model_folder import read_model_folder
+from cleann_backend.victim.reading.model_folder import read_model_folder
 from tests.victim import awkward
 from tests.victim.graphs import Builder, noise, plain
 

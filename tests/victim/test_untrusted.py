@@ -15,7 +15,7 @@ from onnx import AttributeProto, TensorProto, helper
 
 from cleann_backend.errors import CleannError, InputError
 from cleann_backend.victim import Session, check_half, load_victim, split
-from cleann_backend.victim.taps import with_taps
+from cleann_backend.victim.cutting.taps import with_taps
 from tests.victim import hostile
 from tests.victim.graphs import Builder, noise, plain, with_term
 

@@ -8,7 +8,7 @@ from onnx import TensorProto, helper
 from sklearn.datasets import load_sample_images
 
 from cleann_backend import InputError
-from cleann_backend.analysis.pixels import PixelStatistics
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.engines import make_engine
 from cleann_backend.witness import DictionaryEye
 from cleann_backend.witness.graph import to_colours

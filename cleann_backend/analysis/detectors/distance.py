@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy
 
-from cleann_backend.analysis.classes import class_means
+from cleann_backend.analysis.algebra.linear import class_means
+from cleann_backend.analysis.algebra.outliers import TINY
+from cleann_backend.analysis.algebra.sparse import principal_axes
 from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
-from cleann_backend.analysis.dictionary import principal_axes
-from cleann_backend.analysis.outliers import TINY
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, shortened
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from cleann_backend.analysis.baseline import layer_rows
 from cleann_backend.analysis.detectors.match import best_aimed
+from cleann_backend.analysis.learned.baseline import layer_rows
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
 

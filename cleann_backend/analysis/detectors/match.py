@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from cleann_backend.analysis.algebra.outliers import TINY
 from cleann_backend.analysis.detectors.spectrum import SpectrumPeak
-from cleann_backend.analysis.outliers import TINY
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
 

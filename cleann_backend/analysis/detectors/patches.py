@@ -6,23 +6,22 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from cleann_backend.analysis.algebra.outliers import TINY, fit_whitening
+from cleann_backend.analysis.algebra.sparse import atoms_from, select_atoms
 from cleann_backend.analysis.compiled import twin_of
-from cleann_backend.analysis.dct import (
+from cleann_backend.analysis.detectors.protocol import Recipe, Sample
+from cleann_backend.analysis.imaging.dct import (
     default_patch_size,
     patch_basis,
     patch_cutter,
     patch_grid,
     to_patches,
 )
-from cleann_backend.analysis.detectors.protocol import Recipe, Sample
-from cleann_backend.analysis.dictionary import atoms_from, select_atoms
-from cleann_backend.analysis.morphology import default_erosion, dilate, erode
-from cleann_backend.analysis.outliers import TINY, fit_whitening
+from cleann_backend.analysis.imaging.morphology import default_erosion, dilate, erode
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
 from cleann_backend.errors import InputError
 
-PAPER_ATOMS, ATOMS = 1000, 128
 LARGE_PATCH, ATOMS_FOR_LARGE, SPARSITY_FOR_LARGE = 8, 32, 3
 """In long patches the whitening does the work: more atoms or steps cost time, and show no more."""
 CANDIDATES_PER_ATOM = 24
@@ -72,7 +71,9 @@ class PatchResidual:
         sparsity = min(sparsity, len(atoms))
         residuals = recipe.engine.sparse_residual(atoms, sparsity)(unseen)
 
-        erosion = settings.erosion or (default_erosion(grid) if recipe.paper else 1)
+        erosion = settings.erosion or (
+            1 if recipe.traits.weighs_positions else default_erosion(grid)
+        )
         detector = cls(
             size,
             basis,
@@ -84,7 +85,7 @@ class PatchResidual:
             erosion=erosion,
             dilation=settings.dilation or erosion,
         )
-        if recipe.paper:
+        if not recipe.traits.weighs_positions:
             return detector
         typical = detector._distance(recipe.engine)(patches).reshape(-1, *grid).mean(axis=0)
         # Without a floor, one speck where the fit images are blank would outweigh any trigger.
@@ -163,8 +164,8 @@ def _peak_and_level(distances: Array, weights: Array, erosion: int) -> Array:
 def _dictionary_size(recipe: Recipe, patch_size: int) -> tuple[int, int]:
     """Atoms and sparsity."""
     settings = recipe.dct
-    if recipe.paper or patch_size < LARGE_PATCH:
-        return settings.atoms or (PAPER_ATOMS if recipe.paper else ATOMS), settings.sparsity
+    if patch_size < LARGE_PATCH or not recipe.traits.lean_for_large_patches:
+        return settings.atoms or recipe.traits.patch_atoms, settings.sparsity
     chosen = "sparsity" in settings.model_fields_set
     return settings.atoms or ATOMS_FOR_LARGE, settings.sparsity if chosen else SPARSITY_FOR_LARGE
 

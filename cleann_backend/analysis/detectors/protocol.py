@@ -5,7 +5,8 @@ from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from cleann_backend.analysis.linear import Moments
+from cleann_backend.analysis.algebra.linear import Moments
+from cleann_backend.analysis.presets import DEFAULT, PAPER, Preset
 from cleann_backend.analysis.settings import DctSettings, FeatureSettings
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
@@ -42,6 +43,10 @@ class Recipe:
     engine: Engine
     rng: np.random.Generator
     witness_shrinkage: float = 1.0
+
+    @property
+    def traits(self) -> Preset:
+        return PAPER if self.paper else DEFAULT
 
 
 class Detector(Protocol):

@@ -5,16 +5,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from cleann_backend.analysis.algebra.outliers import fit_whitening
+from cleann_backend.analysis.algebra.sparse import atoms_from, principal_axes, select_atoms
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
-from cleann_backend.analysis.dictionary import atoms_from, principal_axes, select_atoms
-from cleann_backend.analysis.outliers import fit_whitening
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, shortened
 from cleann_backend.errors import InputError
 
-LEAST_RANK, MOST_RANK = 85, 520
-PAPER_ATOMS, ATOMS = 2622, 256
-PAPER_SPARSITY, SPARSITY = 80, 10
+LEAST_RANK = 85
 INNER_FOLDS = 5
 SHRINKAGE = 0.1
 
@@ -38,9 +36,9 @@ class FeatureResidual:
         settings, engine = recipe.features, recipe.engine
         axes = shortened(_reduction(sample.values, recipe))
         signals = sample.values @ axes.T
-        count = settings.atoms or (PAPER_ATOMS if recipe.paper else ATOMS)
+        count = settings.atoms or recipe.traits.feature_atoms
         # With nearly as many atoms as dimensions, the residual is only rounding.
-        usual = min(PAPER_SPARSITY if recipe.paper else SPARSITY, len(axes) // 2)
+        usual = min(recipe.traits.feature_sparsity, len(axes) // 2)
         sparsity = max(min(settings.sparsity or usual, len(axes) - 1), 1)
         chosen = select_atoms(signals, count, sparsity, engine, recipe.rng)
 
@@ -86,7 +84,5 @@ def _reduction(features: Array, recipe: Recipe) -> Array:
     wanted = recipe.features.energy * np.einsum("ij,ij->", features, features, dtype=np.float64)
     if rank or energy.sum() >= wanted:
         return axes
-    axes, energy = principal_axes(
-        features, MOST_RANK if recipe.paper else 2 * LEAST_RANK, recipe.rng
-    )
+    axes, energy = principal_axes(features, recipe.traits.most_feature_rank, recipe.rng)
     return axes[: np.searchsorted(energy.cumsum(), wanted) + 1]

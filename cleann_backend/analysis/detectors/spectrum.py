@@ -6,9 +6,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from cleann_backend.analysis.dct import dct_matrix
+from cleann_backend.analysis.algebra.outliers import TINY
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
-from cleann_backend.analysis.outliers import TINY
+from cleann_backend.analysis.imaging.dct import dct_matrix
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, along_each_axis
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from cleann_backend.analysis.detectors.match import best_aimed
-from cleann_backend.analysis.pixels import gamuts_of
+from cleann_backend.analysis.imaging.pixels import gamuts_of
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
 

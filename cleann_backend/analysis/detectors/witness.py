@@ -6,11 +6,11 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from cleann_backend.analysis.algebra.linear import Moments
+from cleann_backend.analysis.algebra.outliers import TINY
 from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.detectors.probe import shortfall
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
-from cleann_backend.analysis.linear import Moments
-from cleann_backend.analysis.outliers import TINY
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, shortened
 

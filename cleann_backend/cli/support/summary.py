@@ -34,10 +34,6 @@ def _calibration(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
     yield "Fit on", f"{images}, in {summary.classes_seen:,} of {classes:,} classes"
     if summary.copies:
         yield "", f"{summary.copies:,} more were copies or further frames of those"
-    yield (
-        "Thresholds",
-        ", ".join(f"{name} {limit:.3g}" for name, limit in summary.thresholds.items()),
-    )
     if classes - len(summary.thin_classes) == 1 or summary.classes_seen == 1:
         yield "False alarms", "unknown: the fit shows one class well, and any other may be flagged"
         return

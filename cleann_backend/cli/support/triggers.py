@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cleann_backend.analysis.lesson import Lesson
+from cleann_backend.analysis.learned.lesson import Lesson
 from cleann_backend.report.text import percent
 from cleann_backend.shield import LearnedTrigger
 from cleann_backend.stages import Blueprint

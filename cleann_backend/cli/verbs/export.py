@@ -72,7 +72,7 @@ def export(
     from cleann_backend.triton import repository as writer
     from cleann_backend.triton.deployment import Deployment
     from cleann_backend.triton.repository.disk import local_path
-    from cleann_backend.victim.model_folder import read_model_folder
+    from cleann_backend.victim.reading.model_folder import read_model_folder
 
     options = {
         "mode": mode and mode.value,

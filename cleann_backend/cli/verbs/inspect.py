@@ -39,9 +39,11 @@ def inspect(
         print(json.dumps(facts | learned))
         return
     chosen = config.model_dump(mode="json", exclude_defaults=True)
+    thresholds = blueprint.summary.thresholds
     rows, columns = blueprint.wires["cleann_mask"].shape
     print_summary(
         blueprint,
+        ("Thresholds", ", ".join(f"{name} {limit:.3g}" for name, limit in thresholds.items())),
         ("Suspects", f"{len(blueprint.summary.suspects):,} left out of the fit"),
         ("Mask", f"{rows} x {columns} patches"),
         ("Settings", json.dumps(chosen) if chosen else "the defaults"),

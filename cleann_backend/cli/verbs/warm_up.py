@@ -22,5 +22,5 @@ def warm_up(
         raise InputError(f"{repository} holds no shield: write one with `cleann export`.")
     for payload in payloads.values():
         blueprint = Shield.load(payload / stored.SHIELD, threads=1).blueprint
-        warm_aggregator(blueprint, blueprint.steps[-1])
+        warm_aggregator(blueprint, blueprint.steps.aggregator)
     print(f"Compiled the kernels for {', '.join(sorted(payloads))}.")

@@ -7,8 +7,8 @@ dusk, most of the images that look alike get other classes, and the witness agre
 import numpy as np
 import scipy
 
-from cleann_backend.analysis.baseline import Baseline
-from cleann_backend.analysis.lesson import SURE, Lesson
+from cleann_backend.analysis.learned.baseline import Baseline
+from cleann_backend.analysis.learned.lesson import SURE, Lesson
 from cleann_backend.shield.learning.sightings import Sightings
 
 WINDOWS = ((8, 4, 5), (24, 7, 12))

@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from cleann_backend.analysis.baseline import Baseline, Discriminant
 from cleann_backend.analysis.calibration import Limit
 from cleann_backend.analysis.detectors import TintMatch, TriggerMatch
-from cleann_backend.analysis.lesson import GUARD, Lesson
+from cleann_backend.analysis.learned.baseline import Baseline, Discriminant
+from cleann_backend.analysis.learned.lesson import GUARD, Lesson
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint
 from cleann_backend.victim import VictimSpec

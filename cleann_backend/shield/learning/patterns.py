@@ -6,7 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cleann_backend.analysis.trigger import Trigger, candidate_triggers, colour_filter, steadied
+from cleann_backend.analysis.learned.trigger import (
+    Trigger,
+    candidate_triggers,
+    colour_filter,
+    steadied,
+)
 from cleann_backend.arrays import Array
 from cleann_backend.shield.learning.recognising import by_gamut, by_texture
 from cleann_backend.shield.learning.sightings import Observer

@@ -8,8 +8,8 @@ from cleann_backend.analysis.calibration import calibrate
 from cleann_backend.analysis.detectors import SpectrumPeak, TintMatch, TriggerMatch
 from cleann_backend.analysis.detectors.match import template_of
 from cleann_backend.analysis.detectors.tint import law_of, nearness
-from cleann_backend.analysis.pixels import gamuts_of
-from cleann_backend.analysis.trigger import Trigger
+from cleann_backend.analysis.imaging.pixels import gamuts_of
+from cleann_backend.analysis.learned.trigger import Trigger
 from cleann_backend.arrays import Array
 from cleann_backend.stages import Blueprint
 

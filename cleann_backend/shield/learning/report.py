@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, Self
 
-from cleann_backend.analysis.lesson import Lesson
+from cleann_backend.analysis.learned.lesson import Lesson
 from cleann_backend.arrays import Array
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.forms import from_planes

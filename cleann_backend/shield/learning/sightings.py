@@ -6,13 +6,13 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from cleann_backend.analysis.baseline import layer_rows
-from cleann_backend.analysis.copies import MOST_UNLIKE_COPIES, distinct, thumbnails
 from cleann_backend.analysis.detectors import TRIGGER_SCORES
+from cleann_backend.analysis.imaging.copies import MOST_UNLIKE_COPIES, distinct, thumbnails
+from cleann_backend.analysis.learned.baseline import layer_rows
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.images import Images
+from cleann_backend.shield.fitting.activations import chunks
 from cleann_backend.shield.learning.lessons import with_lessons
-from cleann_backend.shield.survey import chunks
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.aggregator import SCORE, Aggregator
 from cleann_backend.stages.forms import from_planes, to_labels, to_logits, to_planes
@@ -99,7 +99,7 @@ class Observer:
         """The shares that are not given `target` and look clean: inside the victim, and in all."""
         inside, wholly = [], []
         for _, batch in chunks(from_planes(planes, self._spec), None, self._spec):
-            wires = run(self._blueprint.steps[:-1], self._call, {INPUT: batch})
+            wires = run(self._blueprint.steps.before_aggregator, self._call, {INPUT: batch})
             logits = to_logits(wires[VICTIM_OUTPUT], self._spec)
             score, suspicion = self._untaught_judge(wires, logits)
             left = logits.argmax(axis=1) != target
@@ -123,7 +123,7 @@ class Observer:
     def _label(self, image: Array) -> int:
         key = _digest(image), None
         if (known := self._memory.get(key)) is None:
-            wires = run(self._blueprint.steps[1:-1], self._call, {INPUT: image[None]})
+            wires = run(self._blueprint.steps.for_repairs, self._call, {INPUT: image[None]})
             self._memory[key] = known = tuple(to_labels(wires[VICTIM_OUTPUT], self._spec))
         return int(known[0])
 
@@ -140,7 +140,9 @@ class Observer:
 
     def _facts(self, batch: Array, quarantined: bool) -> tuple[Array, ...]:
         blueprint = self._blueprint
-        wires = self._aggregator.judged(run(blueprint.steps[:-1], self._call, {INPUT: batch}))
+        wires = self._aggregator.judged(
+            run(blueprint.steps.before_aggregator, self._call, {INPUT: batch})
+        )
         logits = to_logits(wires[VICTIM_OUTPUT], self._spec)
         scores, labels = self._judge.scaled(wires, logits), logits.argmax(axis=1)
         computed = np.isfinite(list(scores.values())).all(axis=0)

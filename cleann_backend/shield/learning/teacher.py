@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from cleann_backend.analysis.baseline import Baseline, Discriminant
-from cleann_backend.analysis.lesson import PLAIN, SURE, Evidence, Lesson, lesson_id
+from cleann_backend.analysis.learned.baseline import Baseline, Discriminant
+from cleann_backend.analysis.learned.lesson import PLAIN, SURE, Evidence, Lesson, lesson_id
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.shield.learning.checks import borne_out, crowded, turned

@@ -15,7 +15,7 @@ from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.forms import to_labels
 from cleann_backend.stages.second_look import Outcome
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call
-from cleann_backend.triton.backend.tally import Answered, Tally
+from cleann_backend.triton.backend.counters import Answered, Counters
 from cleann_backend.triton.contract.ports import other_wires
 from cleann_backend.triton.contract.probe import MISFIT_SCORE, is_probe
 from cleann_backend.triton.contract.stored import REJECTION
@@ -36,7 +36,7 @@ class Decider:
     deployment: Deployment
     aggregator: Aggregator
     call: Call
-    tally: Tally
+    counters: Counters
     others: Callable[[Array, Array], Arrays] | None
     """From the features and the final scores to the victim's other outputs, if any is served."""
 
@@ -55,14 +55,14 @@ class Decider:
             results = {**decided, **self.victims_own(wires)}
             own = results["cleann_label"][:, 0]
         else:
-            features = wires.get(self.blueprint.steps[-2].inputs["features"])
+            features = wires.get(self.blueprint.steps.victim_back.inputs["features"])
             results = {**decided, **self._others(features, decided[OUTPUT])}
             own = decided["cleann_label"][:, 0].copy()
             for row, outcome in outcomes.items():
                 own[row] = outcome.suspect
         self._count(wires, decided, own, outcomes, hurried)
-        self.tally.misfit = self.aggregator.misfit if outcomes or self.tally.misfit else False
-        if self.tally.misfit and len(own) == 1 and is_probe(wires[INPUT][0]):
+        self.counters.misfit = self.aggregator.misfit if outcomes or self.counters.misfit else False
+        if self.counters.misfit and len(own) == 1 and is_probe(wires[INPUT][0]):
             results["cleann_score"] = np.full((1, 1), MISFIT_SCORE, np.float32)
         return results
 
@@ -98,9 +98,9 @@ class Decider:
 
     def _bare(self, wires: Arrays) -> tuple[Array | None, Array]:
         """The victim's own features and scores. In the paper's pipeline it has seen neither."""
-        if not self.blueprint.config.paper:
+        if not self.blueprint.config.traits.denoises:
             return wires.get("features"), wires[VICTIM_OUTPUT]
-        _, front, _, back, _ = self.blueprint.steps
+        front, back = self.blueprint.steps.victim_front, self.blueprint.steps.victim_back
         features = self.call(front, {"image": wires[INPUT]})["features"]
         return features, self.call(back, {"features": features})[VICTIM_OUTPUT]
 
@@ -113,8 +113,8 @@ class Decider:
 
         differing = np.flatnonzero(decided["cleann_label"][:, 0] != own)
         changed = sum(not is_probe(wires[INPUT][row]) for row in differing)
-        self.tally.add(len(own) - len(flagged), answered(flagged), changed, hurried)
-        self.tally.add_to_sample(answered(self.tally.draw(len(own))))
+        self.counters.add(len(own) - len(flagged), answered(flagged), changed, hurried)
+        self.counters.add_to_sample(answered(self.counters.draw(len(own))))
 
     def _answer(self, wires: Arrays, decided: Arrays, own: Array, row: int) -> Answer:
         label, verdict = decided["cleann_label"][row, 0], Verdict(decided["cleann_verdict"][row, 0])
@@ -122,7 +122,7 @@ class Decider:
         return Answer(
             time=datetime.now(UTC),
             request_id=wires[REQUEST_ID][row][:_LONGEST_ID] if REQUEST_ID in wires else "",
-            generation=self.tally.generation,
+            generation=self.counters.generation,
             victim_label=int(own[row]),
             shield_label=int(label),
             served_label=None if verdict in self._rejected else int(served),

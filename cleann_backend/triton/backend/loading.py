@@ -16,16 +16,19 @@ from cleann_backend.stages import Runtime, Stage, build_stage
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.wiring import Step
 from cleann_backend.triton.backend import stub
-from cleann_backend.triton.backend.adapter import Adapter
+from cleann_backend.triton.backend.counters import Counters
 from cleann_backend.triton.backend.decider import Decider
-from cleann_backend.triton.backend.door import Door, QueueFullError, last_returned
-from cleann_backend.triton.backend.inbox import Inbox
-from cleann_backend.triton.backend.lane import Lane
-from cleann_backend.triton.backend.memory import Room
+from cleann_backend.triton.backend.queues import (
+    Admission,
+    QueueFullError,
+    RepairQueue,
+    RequestQueue,
+    Room,
+    last_returned,
+)
+from cleann_backend.triton.backend.remote_stages import RemoteCall, StageUnavailableError
 from cleann_backend.triton.backend.reporter import Reporter
-from cleann_backend.triton.backend.second_look import RemoteCall, StageUnavailableError
-from cleann_backend.triton.backend.service import Service
-from cleann_backend.triton.backend.tally import Tally
+from cleann_backend.triton.backend.requests import Adapter, Service
 from cleann_backend.triton.backend.warm_up import warm_aggregator, warm_steps
 from cleann_backend.triton.contract import generations, stored
 from cleann_backend.triton.contract.ports import other_wires, public_names, rows_batched
@@ -85,33 +88,39 @@ class _Model:
         threads = [deployment.settings(step.stage).threads for step in self._steps]
         stub.limit_threads(max(threads, default=1))
         np.seterr(all="ignore")  # Overflow on absurd input ends as a flag, and needs no warning.
-        last = blueprint.steps[-1]
+        last = blueprint.steps.aggregator
         upstream = [step for step in self._steps if step is not last]
         for step in upstream:
             runtime = self._runtime(step.stage)
             self._stages[step.stage] = build_stage(step.stage, blueprint, runtime, self._call)
         warm_steps(blueprint, upstream, self._call)
-        decider, door = (self._decider(), self._door()) if last in self._steps else (None, None)
-        inbox = self._inbox()
-        if decider or self._engines or inbox:
-            tally = decider.tally if decider else None
+        decider, admission = (
+            (self._decider(), self._admission()) if last in self._steps else (None, None)
+        )
+        request_queue = self._request_queue()
+        if decider or self._engines or request_queue:
+            counters = decider.counters if decider else None
             reporter = Reporter(
-                self._manifest, tally, door or inbox, self._engines.values(), self._generation
+                self._manifest,
+                counters,
+                admission or request_queue,
+                self._engines.values(),
+                self._generation,
             )
             self._cleanup.callback(reporter.close)
-        lane = Lane(Room.of(deployment), deployment.hurry_after_seconds)
-        self._cleanup.callback(lane.close)
-        if inbox:
-            self._cleanup.callback(inbox.close)  # First, since it feeds the lane.
+        repair_queue = RepairQueue(Room.of(deployment), deployment.hurry_after_seconds)
+        self._cleanup.callback(repair_queue.close)
+        if request_queue:
+            self._cleanup.callback(request_queue.close)  # First, since it feeds the repairs.
         return Service(
             blueprint,
             upstream,
             self._call,
             self._outages(),
-            lane,
+            repair_queue,
             decider,
-            door,
-            inbox,
+            admission,
+            request_queue,
             deployment.mode == "watch",
             self._requests_apart(),
         )
@@ -126,10 +135,10 @@ class _Model:
     def _decider(self) -> Decider:
         blueprint, deployment = self._blueprint, self._deployment
         runtime = self._runtime("aggregator")
-        warm_aggregator(blueprint, blueprint.steps[-1], runtime)
+        warm_aggregator(blueprint, blueprint.steps.aggregator, runtime)
         aggregator = Aggregator(blueprint, self._call, runtime)
-        tally = Tally(blueprint, deployment, self._generation)
-        return Decider(blueprint, deployment, aggregator, self._call, tally, self._others())
+        counters = Counters(blueprint, deployment, self._generation)
+        return Decider(blueprint, deployment, aggregator, self._call, counters, self._others())
 
     def _others(self) -> Callable[[Array, Array], Arrays] | None:
         if other_wires(self._blueprint.victim.spec).keys().isdisjoint(self.wires.values()):
@@ -138,19 +147,19 @@ class _Model:
 
         return OtherOutputs(self._blueprint.victim, self._runtime("victim_back"))
 
-    def _door(self) -> Door | None:
+    def _admission(self) -> Admission | None:
         if stored.TICKET not in self.wires.values():
             return None
         shared = last_returned(self._name, self._deployment.settings("aggregator").instances)
-        return Door(Room.of(self._deployment), self._cleanup.enter_context(shared))
+        return Admission(Room.of(self._deployment), self._cleanup.enter_context(shared))
 
-    def _inbox(self) -> Inbox | None:
-        """Requests reach a fused model and a decoder without passing a door."""
+    def _request_queue(self) -> RequestQueue | None:
+        """Requests reach a fused model and a decoder with no ticket."""
         if self._role not in (stored.FUSED, stored.DECODER):
             return None
         stages = [step.stage for step in self._steps] or [self._role]
         rows = min(self._deployment.settings(stage).max_batch_size for stage in stages)
-        return Inbox(
+        return RequestQueue(
             Room.of(self._deployment), min(rows, rows_batched(self._blueprint.victim.spec.input))
         )
 

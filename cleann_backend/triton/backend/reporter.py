@@ -5,10 +5,9 @@ import threading
 from collections.abc import Collection
 
 from cleann_backend.engines import Engine
-from cleann_backend.triton.backend.door import Door
-from cleann_backend.triton.backend.inbox import Inbox
+from cleann_backend.triton.backend.counters import Counters
 from cleann_backend.triton.backend.metrics import Metrics
-from cleann_backend.triton.backend.tally import Tally
+from cleann_backend.triton.backend.queues import Admission, RequestQueue
 from cleann_backend.triton.contract.stored import Manifest
 
 _FLUSH_SECONDS = 0.5
@@ -20,13 +19,13 @@ class Reporter:
     def __init__(
         self,
         manifest: Manifest,
-        tally: Tally | None,
-        bound: Door | Inbox | None,
+        counters: Counters | None,
+        bound: Admission | RequestQueue | None,
         engines: Collection[Engine],
         generation: str = "",
     ) -> None:
         self._metrics = Metrics(manifest.name, generation) if manifest.deployment.metrics else None
-        self._tally, self._bound, self._engines = tally, bound, engines
+        self._counters, self._bound, self._engines = counters, bound, engines
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -34,15 +33,15 @@ class Reporter:
     def close(self) -> None:
         self._closing.set()
         self._thread.join()
-        if self._tally:
-            self._tally.flush()
+        if self._counters:
+            self._counters.flush()
         if self._metrics:
             self._metrics.close()
 
     def _run(self) -> None:
         while not self._closing.wait(_FLUSH_SECONDS):
-            if self._tally:
-                self._tally.flush()
+            if self._counters:
+                self._counters.flush()
             try:
                 if self._metrics:
                     self._report(self._metrics)
@@ -51,8 +50,8 @@ class Reporter:
                 self._metrics = None
 
     def _report(self, metrics: Metrics) -> None:
-        if self._tally:
-            self._tally.report(metrics)
+        if self._counters:
+            self._counters.report(metrics)
         if self._bound:
             metrics.report("cleann_refused_total", self._bound.refused)
         if self._engines:

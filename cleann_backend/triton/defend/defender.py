@@ -169,6 +169,6 @@ def _load(served: Served) -> Shield:
             "again with a --config that sets quarantine.folder."
         )
     shield = Shield.load(served.shield, threads=1)
-    if shield.blueprint.config.paper:
+    if shield.blueprint.config.traits.denoises:
         raise InputError("The paper preset tries no repairs, so it cannot learn a trigger.")
     return shield

@@ -8,7 +8,7 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig
 from cleann_backend.arrays import TensorSpec
 from cleann_backend.errors import CleannError, InputError
 from cleann_backend.triton.contract.tensors import FREE, data_type, declare
-from cleann_backend.victim.model_folder import ModelFolder
+from cleann_backend.victim.reading.model_folder import ModelFolder
 from cleann_backend.victim.spec import VictimSpec
 
 if TYPE_CHECKING:
@@ -35,8 +35,8 @@ def completed(folder: ModelFolder, victim: VictimSpec) -> ModelConfig:
 
 def _ports(folder: ModelFolder, victim: VictimSpec) -> tuple[list[TensorSpec], list[TensorSpec]]:
     """With their batch axes. A TensorRT plan has those of the source that the shield was fit on."""
-    from cleann_backend.victim.files import read_onnx
     from cleann_backend.victim.graphs import skeleton
+    from cleann_backend.victim.reading.files import read_onnx
     from cleann_backend.victim.session import output_shapes
 
     image = victim.input.model_copy(update={"shape": victim.declared_shape})

@@ -14,7 +14,7 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.repository.configs import Configs
 from cleann_backend.triton.repository.disk import copy_tree, digest, sync
-from cleann_backend.triton.repository.outward import Outward
+from cleann_backend.triton.repository.interface import Interface
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,13 @@ def build(
     shield: Path,
     blueprint: Blueprint,
     manifest: stored.Manifest,
-    outward: Outward | None,
+    interface: Interface | None,
     scratch: Path,
 ) -> Build:
     payload, folder = scratch / "payload", scratch / "models"
     _write_payload(shield, manifest, payload)
-    generation = _name_generation(Configs(blueprint, manifest, "", outward), payload)
-    configs = Configs(blueprint, manifest, generation, outward)
+    generation = _name_generation(Configs(blueprint, manifest, "", interface), payload)
+    configs = Configs(blueprint, manifest, generation, interface)
     stages, pipelines, entrances = configs.stages(), configs.pipelines(), configs.entrances()
     for role, config in stages.items():
         _add_python(_write_model(folder, config, stored.VERSION), role, payload, generation)
@@ -46,12 +46,12 @@ def build(
         (mark := _write_model(folder, config, stored.VERSION) / generation).mkdir()
         shutil.copyfile(payload / stored.MANIFEST, mark / stored.MANIFEST)
     for config in entrances:
-        version = _write_model(folder, config, configs.outward.version)
+        version = _write_model(folder, config, configs.interface.version)
         if config.backend:
             _add_python(version, stored.FUSED, payload, generation)
         for name in {output.label_filename for output in config.output} - {""}:
             (version.parent / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(configs.outward.labels[name], version.parent / name)
+            shutil.copyfile(configs.interface.labels[name], version.parent / name)
     shutil.rmtree(payload)  # Later, dropping these links would look like a change to Triton.
     sync(folder)
     names = ([config.name for config in kind] for kind in (stages.values(), pipelines, entrances))

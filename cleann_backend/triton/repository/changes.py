@@ -7,8 +7,8 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.triton.contract.ports import other_wires
 from cleann_backend.triton.contract.stored import Hardware
 from cleann_backend.triton.deployment import Deployment
-from cleann_backend.triton.repository.outward import Outward
-from cleann_backend.victim.others import unguarded_outputs
+from cleann_backend.triton.repository.interface import Interface
+from cleann_backend.victim.cutting.others import unguarded_outputs
 from cleann_backend.victim.spec import Victim
 
 _ON_CPU = (None, ("CPUExecutionProvider",))
@@ -55,12 +55,12 @@ def of_serving(deployment: Deployment, requests_apart: bool) -> Iterator[str]:
         yield "It only watches: clients get the victim's own answers."
 
 
-def of_unguarded(victim: Victim, outward: Outward) -> Iterator[str]:
+def of_unguarded(victim: Victim, interface: Interface) -> Iterator[str]:
     unguarded = set(unguarded_outputs(victim))
     for wire, spec in other_wires(victim.spec).items():
-        if wire in outward.tensors and spec.name in unguarded:
+        if wire in interface.tensors and spec.name in unguarded:
             yield (
-                f"the output {outward.tensors[wire].name!r} is served unguarded: it is the "
+                f"the output {interface.tensors[wire].name!r} is served unguarded: it is the "
                 "victim's own, even for an input that is flagged"
             )
 

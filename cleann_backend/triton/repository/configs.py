@@ -15,8 +15,8 @@ from cleann_backend.triton.contract.facts import Facts
 from cleann_backend.triton.contract.ports import VERDICTS, rows_batched, wires_given, wires_read
 from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
 from cleann_backend.triton.contract.tensors import FREE, declare, inner_shape
-from cleann_backend.triton.repository.outward import (
-    Outward,
+from cleann_backend.triton.repository.interface import (
+    Interface,
     of_victim,
     with_an_axis,
 )
@@ -29,24 +29,24 @@ _OUR_WIRES = {
 
 
 class Configs:
-    """The models of one generation. With `outward`, NAME shows that and nothing of the shield."""
+    """The models of one generation. With `interface`, NAME shows that and nothing of the shield."""
 
     def __init__(
         self,
         blueprint: Blueprint,
         manifest: stored.Manifest,
         generation: str,
-        outward: Outward | None = None,
+        interface: Interface | None = None,
     ) -> None:
         self._blueprint, self._generation = blueprint, generation
         self._name, self._deployment = manifest.name, manifest.deployment
-        self._drop_in, victim = outward is not None, blueprint.victim.spec
+        self._drop_in, victim = interface is not None, blueprint.victim.spec
         self._fused = self._deployment.layout == "fused"
         self._check_stage_names()
         self._limit = self._batch_limit(step.stage for step in blueprint.steps)
-        self.outward = outward or of_victim(victim, self._limit, others=False)
+        self.interface = interface or of_victim(victim, self._limit, others=False)
         self._specs = {**blueprint.wires, **_OUR_WIRES, OUTPUT: with_an_axis(victim.output)}
-        self._specs |= self.outward.tensors
+        self._specs |= self.interface.tensors
         self._specs[INPUT] = self._specs[INPUT].model_copy(update={"shape": victim.declared_shape})
         if "suppressed" in self._specs:
             free = {"shape": victim.accepted_input.shape}
@@ -74,13 +74,13 @@ class Configs:
         """The models that clients call, NAME first."""
         encoded = stored.encoded_model(self._name)
         return [
-            (self._encoded if model == encoded else self._like_outward)(model, outputs)
+            (self._encoded if model == encoded else self._like_interface)(model, outputs)
             for model, outputs in self._outputs().items()
         ]
 
     def _outputs(self) -> dict[str, list[str]]:
         """The wires that each entrance gives."""
-        own, judged = self.outward.outputs, RESULTS if self._alone else VERDICTS
+        own, judged = self.interface.outputs, RESULTS if self._alone else VERDICTS
         outputs = {self._name: own if self._drop_in else [*own, *RESULTS]}
         if not self._alone:
             outputs[stored.verdicts_model(self._name)] = [*own, *judged]
@@ -101,17 +101,18 @@ class Configs:
 
     def _served_steps(self) -> list[Step]:
         """The wiring, with the victim's other outputs added to the last step's."""
-        *upstream, back, last = self._blueprint.steps
-        others = [wire for wire in self.outward.outputs if wire != OUTPUT]
+        steps = self._blueprint.steps
+        back, last = steps.victim_back, steps.aggregator
+        others = [wire for wire in self.interface.outputs if wire != OUTPUT]
         if self._fused:
             return [Step(stored.FUSED, {INPUT: INPUT}, (*last.outputs, *others))]
         if others:
             features = {wire: wire for wire in back.inputs.values()}
             last = Step(last.stage, {**last.inputs, **features}, (*last.outputs, *others))
-        return [*upstream, back, last]
+        return [*steps.before_aggregator, last]
 
     def _ticketed(self) -> list[Step]:
-        """Every request first gets a ticket from the last stage: `backend/door.py` says why."""
+        """Every request first gets a ticket from the last stage: `backend/queues.py` says why."""
         last, ticket = self._steps[-1], {TICKET: TICKET}
         return [
             Step(last.stage, {INPUT: INPUT}, (TICKET,)),
@@ -128,12 +129,12 @@ class Configs:
 
     def _stage(self, step: Step) -> pb.ModelConfig:
         last = step is self._steps[-1]
-        door, stages = last and not self._fused, self._stages_in(step)
+        admission, stages = last and not self._fused, self._stages_in(step)
         config, rows = self._inner_model(step, self._batch_limit(stages), last)
         for wire in (*wires_read([step]), *[TICKET] * self._reads_ticket(step)):
-            optional = wire == TICKET or (door and wire != INPUT)
+            optional = wire == TICKET or (admission and wire != INPUT)
             config.input.add(**declare(self._inner(wire), rows), optional=optional)
-        for wire in (*step.outputs, *[TICKET] * door):
+        for wire in (*step.outputs, *[TICKET] * admission):
             config.output.add(**declare(self._inner(wire, final=last), rows))
         self._run_in_python(config, stages)
         return config
@@ -165,20 +166,20 @@ class Configs:
 
     def _needs_whole_shapes(self) -> bool:
         """Only a step that does not batch can hand an ensemble an output of shape [n]."""
-        return any(not self._specs[wire].shape for wire in self.outward.outputs)
+        return any(not self._specs[wire].shape for wire in self.interface.outputs)
 
-    def _like_outward(self, name: str, outputs: Sequence[str]) -> pb.ModelConfig:
+    def _like_interface(self, name: str, outputs: Sequence[str]) -> pb.ModelConfig:
         config = pb.ModelConfig()
-        config.CopyFrom(self.outward.config)
+        config.CopyFrom(self.interface.config)
         config.name = name
-        for wire in outputs[len(self.outward.outputs) :]:
-            config.output.add(**self._beside_outward(wire))
+        for wire in outputs[len(self.interface.outputs) :]:
+            config.output.add(**self._beside_interface(wire))
         self._finish(config, [self._behind(name, outputs)], outputs)
         return config
 
-    def _beside_outward(self, wire: str) -> dict[str, object]:
+    def _beside_interface(self, wire: str) -> dict[str, object]:
         """An output that has a batch axis exactly if the input has one."""
-        spec, config = self._specs[wire], self.outward.config
+        spec, config = self._specs[wire], self.interface.config
         if config.max_batch_size:
             return declare(spec)
         shape = inner_shape(config, config.input[0])
@@ -193,7 +194,7 @@ class Configs:
             input=[declare(self._specs[ENCODED_INPUT])],
             output=[declare(self._specs[wire]) for wire in outputs],
         )
-        labelled = (each for each in self.outward.config.output if each.label_filename)
+        labelled = (each for each in self.interface.config.output if each.label_filename)
         for tensor, own in product(labelled, config.output):
             own.label_filename = (
                 tensor.label_filename if tensor.name == own.name else own.label_filename
@@ -208,7 +209,7 @@ class Configs:
         for twice in {tensor for tensor in tensors if tensors.count(tensor) > 1}:
             raise InputError(f"The shield needs the name {twice!r}: rename the victim's tensor.")
         # Or Triton would answer from a folder that is added later, with this version's weights.
-        config.version_policy.specific.versions[:] = [int(self.outward.version)]
+        config.version_policy.specific.versions[:] = [int(self.interface.version)]
         config.parameters[stored.FACTS_KEY].string_value = self._facts().model_dump_json()
         if self._alone:
             stages = [stage for step in steps for stage in self._stages_in(step)]
@@ -231,7 +232,7 @@ class Configs:
         )
 
     def _run_in_python(self, config: pb.ModelConfig, stages: Sequence[str]) -> None:
-        """The models bound their own queues: `backend/inbox.py` says why."""
+        """The models bound their own queues: `backend/queues.py` says why."""
         settings = [self._deployment.settings(stage) for stage in stages]
         config.backend = "python"
         config.parameters[stored.GENERATION_KEY].string_value = self._generation

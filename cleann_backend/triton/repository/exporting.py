@@ -109,12 +109,12 @@ def republish(
 def _carry_out(plan: Plan, shield: Path, servers: Sequence[Control]) -> Exported:
     repository, name = plan.target.parent, plan.target.name
     with workspace(repository, name) as scratch:
-        built = build(shield, plan.blueprint, plan.manifest, plan.outward, scratch)
+        built = build(shield, plan.blueprint, plan.manifest, plan.interface, scratch)
         check_free(repository, name, built.entrances[1:])
         if plan.original:
             keep_original(plan.target, plan.original)
         kept = Switch(repository, name, built, servers).run()
-    losses = plan.outward.losses if plan.outward else ()
+    losses = plan.interface.losses if plan.interface else ()
     return Exported(
         built.entrances, built.generation, kept, plan.original, losses, plan.changes, plan.warnings
     )

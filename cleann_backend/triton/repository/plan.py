@@ -15,13 +15,14 @@ from cleann_backend.triton.contract import stored
 from cleann_backend.triton.contract.facts import Facts
 from cleann_backend.triton.contract.tensors import inner_shape
 from cleann_backend.triton.deployment import Deployment
-from cleann_backend.triton.repository import changes, likeness, settings
+from cleann_backend.triton.repository import changes, settings
+from cleann_backend.triton.repository import like as like_model
+from cleann_backend.triton.repository.interface import Interface, of_victim
 from cleann_backend.triton.repository.originals import original_of
-from cleann_backend.triton.repository.outward import Outward, of_victim
 from cleann_backend.triton.repository.served import Served, read_facts, read_served, served_version
 from cleann_backend.triton.repository.versions import version_for
 from cleann_backend.victim import rows_may_mix
-from cleann_backend.victim.model_folder import read_model_folder
+from cleann_backend.victim.reading.model_folder import read_model_folder
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Plan:
     target: Path
     blueprint: Blueprint
     manifest: stored.Manifest
-    outward: Outward | None
+    interface: Interface | None
     original: Path | None
     """Where a copy of `target` is to go, if it is a model whose place the shield takes."""
     changes: tuple[str, ...]
@@ -60,27 +61,27 @@ def make_plan(
     limit = min(deployment.settings(step.stage).max_batch_size for step in blueprint.steps)
     hardware = served.manifest.old_hardware if served else None
     warnings: list[str] = []
-    outward = of_victim(victim, limit, others=True) if drop_in else None
+    interface = of_victim(victim, limit, others=True) if drop_in else None
     if like:
         folder = read_model_folder(like)
-        outward = likeness.like(folder, victim, limit)
+        interface = like_model.like(folder, victim, limit)
         if not folder.shielded:
             hardware = settings.hardware_of(folder.config)
             warnings += changes.of_hardware(hardware, settings.with_instances(deployment, hardware))
     deployment = settings.with_instances(deployment, hardware)
-    if outward:
+    if interface:
         if not same_victim:
             home = target if replacing or (facts and facts.drop_in and drop_in) else like
             version = _version(blueprint, home, target, facts, version, warnings)
-        outward = replace(outward, version=str(version or outward.version))
-        rows = inner_shape(outward.config, outward.config.input[0])[0]
-        deployment = deployment.taking(min(outward.config.max_batch_size or rows, MAX_BATCH))
-        warnings += changes.of_unguarded(blueprint.victim, outward)
+        interface = replace(interface, version=str(version or interface.version))
+        rows = inner_shape(interface.config, interface.config.input[0])[0]
+        deployment = deployment.taking(min(interface.config.max_batch_size or rows, MAX_BATCH))
+        warnings += changes.of_unguarded(blueprint.victim, interface)
     apart = rows_may_mix(blueprint.victim)
     said = list(changes.of_serving(deployment, apart))
-    if replacing and outward:
+    if replacing and interface:
         said.append(
-            f"Triton is held to version {outward.version}. To release another, add its folder, "
+            f"Triton is held to version {interface.version}. To release another, add its folder, "
             "fit a shield on it, and export that."
         )
     if served:
@@ -88,7 +89,7 @@ def make_plan(
         warnings += changes.lost_protection(served.deployment, deployment)
         with suppress(InputError):  # An export mends a damaged shield.
             warnings += changes.lost_triggers(load_blueprint(served.shield), blueprint)
-    sent = outward.tensors[INPUT].dtype if outward else victim.input.dtype
+    sent = interface.tensors[INPUT].dtype if interface else victim.input.dtype
     manifest = stored.Manifest(
         format=stored.FORMAT,
         name=name,
@@ -98,7 +99,7 @@ def make_plan(
         input_type=None if sent == victim.input.dtype else sent,
     )
     original = _original(target, originals) if replacing else None
-    return Plan(target, blueprint, manifest, outward, original, tuple(said), tuple(warnings))
+    return Plan(target, blueprint, manifest, interface, original, tuple(said), tuple(warnings))
 
 
 def _version(

@@ -11,7 +11,7 @@ from cleann_backend.triton.contract import generations, stored
 from cleann_backend.triton.contract.facts import Facts
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository.disk import local_path
-from cleann_backend.victim.model_folder import read_model_folder
+from cleann_backend.victim.reading.model_folder import read_model_folder
 
 
 @dataclass(frozen=True)

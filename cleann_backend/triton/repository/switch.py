@@ -13,7 +13,7 @@ from cleann_backend.triton.contract import stored
 from cleann_backend.triton.repository.build import Build
 from cleann_backend.triton.repository.disk import Mover
 from cleann_backend.triton.repository.installed import Installed
-from cleann_backend.victim.model_folder import read_model_folder
+from cleann_backend.victim.reading.model_folder import read_model_folder
 
 SETTLE_SECONDS = 1
 """A poll lists the models and then reads them. It must not list too early and read too late."""

@@ -2,9 +2,9 @@
 
 from cleann_backend.errors import InputError
 from cleann_backend.triton.contract.facts import Facts
-from cleann_backend.victim.model_folder import ModelFolder
+from cleann_backend.victim.reading.fingerprints import same_weights
+from cleann_backend.victim.reading.model_folder import ModelFolder
 from cleann_backend.victim.spec import Victim
-from cleann_backend.victim.weights import same_weights
 
 
 def version_for(

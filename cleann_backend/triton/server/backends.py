@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cleann_backend.errors import InputError
-from cleann_backend.victim.model_folder import read_model_folder
+from cleann_backend.victim.reading.model_folder import read_model_folder
 
 _BY_FILE = {
     "model.plan": "tensorrt",

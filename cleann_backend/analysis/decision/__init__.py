@@ -1,0 +1,1 @@
+"""Repairs a flagged input, and decides whether it was hijacked and what it really shows."""

@@ -1,0 +1,1 @@
+"""Operations on images, as float32 [n, channels, height, width]."""

@@ -1,0 +1,82 @@
+"""What a fit should warn of, and what to do about it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cleann_backend.analysis.calibration import images_needed
+from cleann_backend.arrays import Array
+from cleann_backend.shield.fitting.thresholds import THIN
+from cleann_backend.stages.config import FitConfig
+from cleann_backend.stages.summary import FitSummary
+from cleann_backend.victim import VictimSpec
+
+WANTED, MOST_NAMED = 20, 8
+LEAST_VARIATION = 0.1
+"""The logits' spread over the fit images, as a share of their mean's length."""
+MOST_LEAD = 200.0
+"""No trained victim is this sure, unless its input is on a far larger scale than it knows."""
+
+
+def warnings(
+    summary: FitSummary, logits: Array, odd: Array, spec: VictimSpec, config: FitConfig
+) -> tuple[str, ...]:
+    return (
+        *_of_preprocessing(logits),
+        *_of_thin_classes(summary.thin_classes, logits, spec),
+        *_of_blind_witness(summary, spec),
+        *_of_rate(summary.images, config),
+        *_of_odd_images(logits[odd]),
+    )
+
+
+def _of_preprocessing(logits: Array) -> Iterator[str]:
+    """One common class is no sign of a fault. Scores that ignore the image are."""
+    centred = logits - logits.mean(axis=1, keepdims=True)
+    remedy = "Check `preprocess` (scale, mean, std, channel order) against how it was trained."
+    if centred.var(axis=0).sum() <= LEAST_VARIATION**2 * np.square(centred.mean(axis=0)).sum():
+        yield f"The victim gives every fit image nearly the same scores. {remedy}"
+    elif MOST_LEAD < -np.median(np.sort(logits)[:, -2]) < 1e4:
+        yield f"The victim's scores are far beyond those of a trained classifier. {remedy}"
+
+
+def _of_thin_classes(thin: tuple[int, ...], logits: Array, spec: VictimSpec) -> Iterator[str]:
+    if not thin:
+        return
+    counts = np.bincount(logits.argmax(axis=1), minlength=spec.classes)
+    names = spec.class_names or range(spec.classes)
+    listed = [f"{names[label]} has {counts[label]}" for label in thin[:MOST_NAMED]]
+    yield (
+        f"{len(thin):,} of {spec.classes:,} classes have under {THIN} fit images: class "
+        f"{', '.join(listed)}{', and so on' * (len(thin) > MOST_NAMED)}. Their clean inputs raise "
+        "more alarms and can lose their answer, and a trigger to or from them is stopped less "
+        f"often. Add {WANTED} examples of each class that matters."
+    )
+
+
+def _of_blind_witness(summary: FitSummary, spec: VictimSpec) -> Iterator[str]:
+    mostly_thin = 2 * len(summary.thin_classes) > spec.classes
+    if summary.witness and mostly_thin and summary.images < THIN * spec.classes:
+        yield (
+            "The witness is blind: it learns each class from the fit images, and "
+            f"{summary.images:,} are too few for {spec.classes:,} classes. Only a trigger that "
+            "shows in the image or inside the victim will be stopped. The witness needs about "
+            f"{WANTED * spec.classes:,} images, {WANTED} of each class."
+        )
+
+
+def _of_rate(images: int, config: FitConfig) -> Iterator[str]:
+    if config.thresholds == "calibrated" and config.fpr * (images + 1) < 1:
+        yield (
+            f"{images:,} images cannot show a rate of {100 * config.fpr:g}%, so the thresholds are "
+            f"extrapolated. Fit on {images_needed(config.fpr):,} images to measure it."
+        )
+
+
+def _of_odd_images(logits: Array) -> Iterator[str]:
+    if len(logits):
+        yield (
+            f"{len(logits)} fit images of class {logits[0].argmax()} lie well apart from all the "
+            "rest. They count as clean, but the victim may have a backdoor for that class which "
+            "clean images can set off."
+        )

@@ -1,0 +1,137 @@
+"""Gives the witness its eye, and shows it the fit images."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from cleann_backend.analysis.algebra.linear import Moments
+from cleann_backend.analysis.detectors import Recipe, Sample
+from cleann_backend.analysis.imaging.augmenting import grainy, jitter
+from cleann_backend.analysis.imaging.pixels import PixelStatistics
+from cleann_backend.arrays import Array
+from cleann_backend.engines.protocol import Operator
+from cleann_backend.errors import InputError
+from cleann_backend.images import Preprocess
+from cleann_backend.shield.fitting.activations import ActivationReader, Activations, copies_of_each
+from cleann_backend.shield.progress import Progress
+from cleann_backend.stages.config import FitConfig
+from cleann_backend.victim import VictimSpec
+from cleann_backend.witness import DictionaryEye, Eye
+from cleann_backend.witness.choice import ENCODER_HANDICAP, Candidate, dictionaries, merit
+from cleann_backend.witness.graph import to_colours
+from cleann_backend.witness.hub import UnreachableError
+from cleann_backend.witness.pretrained import Pretrained
+from cleann_backend.witness.settings import OWN_WITNESSES
+from cleann_backend.witness.trusted import TrustedEncoder
+
+IMAGES_TO_CHOOSE_BY, IMAGES_TO_CHOOSE_SCALING_BY = 400, 150
+MOST_ENCODED_COPIES = 1
+"""An encoder has seen such changes before, and costs more."""
+ROWS_A_SUM = 2048
+SMALL_SIDE = 64
+"""On grey images no larger than this, a dictionary does better than the pretrained encoders."""
+
+
+class Encoders:
+    """What the witness may see through. Files are read and fetched before any long work."""
+
+    def __init__(self, config: FitConfig) -> None:
+        self._config = config
+        self._pretrained: Pretrained | None = None
+        self._trusted = None
+        if config.witness not in OWN_WITNESSES:
+            self._trusted = TrustedEncoder(Path(config.witness), config.witness_encoder)
+        self.warnings: tuple[str, ...] = ()
+
+    def fetch(self, spec: VictimSpec, progress: Progress) -> None:
+        config, (channels, *sides) = self._config, spec.image_shape
+        small_and_grey = channels < 3 and max(sides) <= SMALL_SIDE
+        wanted = config.witness == "pretrained" or (config.witness == "auto" and not small_and_grey)
+        if not (wanted and config.witnessed):
+            return
+        progress.step("Fetching the witness's weights")
+        folder = Path(config.witness_weights) if config.witness_weights else None
+        try:
+            self._pretrained = Pretrained(folder, progress.advance)
+        except UnreachableError as error:
+            if config.witness == "pretrained":
+                raise
+            self.warnings = (f"The witness is a dictionary, which is weak on photographs. {error}",)
+
+    def choose(
+        self,
+        activations: Activations,
+        tones: PixelStatistics,
+        preprocess: Preprocess,
+        recipe: Recipe,
+    ) -> list[Eye]:
+        """The one for every input and, if that is the pretrained one, the one for a hard look."""
+        images, bgr = activations.samples["image"], preprocess.channel_order == "bgr"
+        most = IMAGES_TO_CHOOSE_SCALING_BY if self._trusted else IMAGES_TO_CHOOSE_BY
+        images = images[recipe.rng.permutation(len(images.values))[:most]]
+        size, colours = images.values.shape[2:], to_colours(tones, bgr)
+        candidates = list(self._trusted.candidates(size, tones, bgr) if self._trusted else ())
+        if self._config.witness in ("auto", "dictionary"):
+            candidates += dictionaries(images.values, tones, recipe.rng)
+        if self._pretrained:
+            quick = self._pretrained.quick(images.values, colours)
+            candidates.append(Candidate(quick, ENCODER_HANDICAP))
+        eye = candidates[0].eye
+        if len(candidates) > 1:
+            merits = [
+                merit(c, images, recipe.engine) for c in activations.progress.over(candidates)
+            ]
+            eye = candidates[int(np.argmax(merits))].eye
+        if self._pretrained and eye is quick:
+            return [eye, self._pretrained.thorough(size, colours)]
+        return [eye]
+
+
+class Viewing:
+    def __init__(self, eye: Eye, spec: VictimSpec, recipe: Recipe) -> None:
+        self._eye, self._spec, self._rng = eye, spec, recipe.rng
+        self._viewer: Operator = eye.viewer(spec.image_shape[1:], recipe.engine, None)
+
+    def sample(
+        self, activations: Activations, tones: PixelStatistics, copied: bool = True
+    ) -> Sample:
+        """Views of the images, and then of changed copies, which keep their image's answer."""
+        originals, variants = [], []
+        for sources, planes in activations.pictures():
+            views = self._view(planes)
+            originals.append((sources, views))
+            copies = copies_of_each(len(activations.logits), self._spec, views.shape[1])
+            if not isinstance(self._eye, DictionaryEye):
+                copies = min(copies, MOST_ENCODED_COPIES)
+            for _ in range(copies * copied):
+                copy = grainy(jitter(planes, self._rng), tones, self._rng)
+                variants.append((sources, self._view(copy)))
+        sources, views = map(np.concatenate, zip(*originals, *variants, strict=True))
+        return Sample(views, activations.logits[sources], sources)
+
+    def moments(self, reader: ActivationReader, chosen: Array, shunned: Array) -> Moments | None:
+        """Of the `chosen` images, but for those that the victim puts in a `shunned` class."""
+        total = None
+        for views, logits in self._heaps(reader, chosen):
+            kept = ~np.isin(logits.argmax(axis=1), shunned)
+            part = Moments.of(views[kept], logits[kept], np.flatnonzero(kept))
+            total = total + part if total else part
+        return total
+
+    def _heaps(self, reader: ActivationReader, chosen: Array) -> Iterator[tuple[Array, ...]]:
+        heap = []
+        for rows, planes in reader.pictures(chosen):
+            heap.append((self._view(planes), reader.read(planes, chosen[rows])[0]))
+            if len(heap) * len(rows) >= ROWS_A_SUM or rows[-1] == len(chosen) - 1:
+                yield tuple(map(np.concatenate, zip(*heap, strict=True)))
+                heap = []
+
+    def _view(self, planes: Array) -> Array:
+        views = self._viewer(planes)
+        if not np.isfinite(views).all():
+            raise InputError(
+                f"The witness ({self._eye.name}) gives NaN or infinity on a fit image. Check "
+                "witness_encoder, or choose another --witness."
+            )
+        return views

@@ -1,0 +1,91 @@
+"""Count verdicts and keep evidence, at almost no cost to a request."""
+
+import random
+import threading
+from collections import Counter
+from collections.abc import Sequence
+
+from cleann_backend.analysis.reasons import REASONS
+from cleann_backend.arrays import Array
+from cleann_backend.stages import Blueprint, Verdict
+from cleann_backend.triton.backend.metrics import Metrics
+from cleann_backend.triton.backend.quarantine import EvidenceWriter
+from cleann_backend.triton.contract.labels import class_labels
+from cleann_backend.triton.deployment import Deployment
+from cleann_backend.triton.evidence.folder import Answer
+
+Answered = tuple[Array, Answer]
+
+
+class Counters:
+    """The totals of one process."""
+
+    def __init__(self, blueprint: Blueprint, deployment: Deployment, generation: str = "") -> None:
+        quarantine, sample = deployment.quarantine, deployment.sample
+        self._quarantine = EvidenceWriter.of_quarantine(quarantine) if quarantine else None
+        self._sample = EvidenceWriter.of_sample(sample) if sample else None
+        self._blueprint, self._deployment, self.generation = blueprint, deployment, generation
+        self._lock = threading.Lock()
+        self._verdicts: Counter[str] = Counter()
+        self._suspects: Counter[int] = Counter()
+        self._contradicted: Counter[int] = Counter()
+        self._reasons: Counter[str] = Counter()
+        self._changed = self._hurried = 0
+        self.misfit = False
+        """Whether, at the last request, traffic as a whole lay outside the fitted range."""
+
+    def add(self, clean: int, alarms: Sequence[Answered], changed: int, hurried: bool) -> None:
+        with self._lock:
+            self._verdicts[Verdict.CLEAN.name] += clean
+            self._changed += changed
+            self._hurried += hurried * len(alarms)
+            for _, answer in alarms:
+                self._record(answer)
+        if alarms and self._quarantine:
+            self._quarantine.add(alarms)
+
+    def draw(self, rows: int) -> list[int]:
+        """Which of a batch's rows go into the traffic sample."""
+        sample = self._deployment.sample
+        return [row for row in range(rows) if random.random() < sample.share] if sample else []
+
+    def add_to_sample(self, drawn: Sequence[Answered]) -> None:
+        if drawn and self._sample:
+            self._sample.add(drawn)
+
+    def flush(self) -> None:
+        for writer in filter(None, (self._quarantine, self._sample)):
+            writer.flush()
+
+    def report(self, metrics: Metrics) -> None:
+        metrics.report("cleann_expected_alarm_ratio", self._blueprint.summary.expected_fpr)
+        metrics.report("cleann_misfit", self.misfit)
+        metrics.report("cleann_changed_answers_total", self._changed, mode=self._deployment.mode)
+        metrics.report("cleann_hurried_total", self._hurried)
+        for verdict in Verdict:
+            count = self._verdicts[verdict.name]
+            metrics.report("cleann_verdicts_total", count, verdict=verdict.name.lower())
+        for name, reason in REASONS.items():
+            count = self._reasons[name]
+            metrics.report("cleann_reasons_total", count, reason=name, kind=reason.kind)
+        if self._quarantine:
+            metrics.report("cleann_quarantine_dropped_total", self._quarantine.dropped)
+        self._report_classes(metrics)
+
+    def _report_classes(self, metrics: Metrics) -> None:
+        victim = self._blueprint.victim.spec
+        for suspect, count in dict(self._suspects).items():
+            labels = class_labels(victim, suspect)
+            metrics.report("cleann_contradicted_total", self._contradicted[suspect], **labels)
+            metrics.report("cleann_flagged_total", count, **labels)
+        for target, count in Counter(each.target for each in self._blueprint.triggers).items():
+            metrics.report("cleann_known_triggers", count, **class_labels(victim, target))
+
+    def _record(self, answer: Answer) -> None:
+        changed = answer.shield_label != answer.victim_label
+        self._verdicts[answer.verdict] += 1
+        self._suspects[answer.victim_label] += 1
+        self._reasons[answer.reason] += 1
+        # A sticker is first of all odd. That a repair then names another class is what tells.
+        if changed or REASONS[answer.reason].kind == "contradiction":
+            self._contradicted[answer.victim_label] += 1

@@ -1,0 +1,51 @@
+"""All that a client can see of a model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tritonclient.grpc.model_config_pb2 import ModelConfig
+
+from cleann_backend.arrays import TensorSpec
+from cleann_backend.stages.wiring import INPUT, OUTPUT
+from cleann_backend.triton.contract.ports import other_wires
+from cleann_backend.triton.contract.stored import VERSION
+from cleann_backend.triton.contract.tensors import declare
+from cleann_backend.victim.spec import VictimSpec
+
+
+@dataclass(frozen=True)
+class Interface:
+    config: ModelConfig
+    """With no name, and nothing about how the model is run."""
+    tensors: Mapping[str, TensorSpec]
+    """By wire: the input and each output, as they are before any reshape for clients."""
+    version: str = VERSION
+    labels: Mapping[str, Path] = field(default_factory=dict)
+    """The file for each `label_filename`."""
+    losses: tuple[str, ...] = ()
+    """What the old model had, and this has not."""
+
+    @property
+    def outputs(self) -> list[str]:
+        return [wire for wire in self.tensors if wire != INPUT]
+
+
+def of_victim(victim: VictimSpec, max_batch_size: int, *, others: bool) -> Interface:
+    outputs = {OUTPUT: victim.output, **(other_wires(victim) if others else {})}
+    outputs = {wire: with_an_axis(spec) for wire, spec in outputs.items()}
+    config = ModelConfig(
+        max_batch_size=max_batch_size,
+        input=[declare(declared_input(victim))],
+        output=[declare(spec) for spec in outputs.values()],
+    )
+    return Interface(config, {INPUT: victim.input, **outputs})
+
+
+def with_an_axis(spec: TensorSpec) -> TensorSpec:
+    """A model that batches gives one value an input as [n, 1]."""
+    return spec.model_copy(update={"shape": spec.shape or (1,)})
+
+
+def declared_input(victim: VictimSpec) -> TensorSpec:
+    return victim.input.model_copy(update={"shape": victim.declared_shape})

@@ -1,0 +1,1 @@
+"""Cuts a victim in two before its classifier, and taps its middle layers."""

@@ -1,0 +1,203 @@
+"""Read one model's folder in a Triton repository, and take the victim as Triton serves it."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePath
+from typing import Self
+
+from google.protobuf import text_format
+from onnx import ModelProto
+from tritonclient.grpc.model_config_pb2 import ModelConfig, ModelInput
+
+from cleann_backend.errors import InputError
+from cleann_backend.limits import MAX_NAMES_BYTES
+from cleann_backend.victim.graphs import declare, declared_shape
+from cleann_backend.victim.spec import Layout
+
+CONFIG = "config.pbtxt"
+_ONNX, _TORCHSCRIPT = "model.onnx", "model.pt"
+_PLANS = (".plan", ".engine", ".trt")
+_VERSION = re.compile("0|[1-9][0-9]{0,17}")
+_LAYOUTS: dict[int, Layout] = {ModelInput.FORMAT_NCHW: "NCHW", ModelInput.FORMAT_NHWC: "NHWC"}
+
+
+@dataclass(frozen=True)
+class ModelFolder:
+    path: Path
+    config: ModelConfig
+    """As written, and empty if there is no file: Triton fills in the rest from the model."""
+    versions: tuple[int, ...]
+    """Those that Triton loads, oldest first."""
+    present: tuple[int, ...] = ()
+    """Those that have a folder."""
+
+    @property
+    def name(self) -> str:
+        return self.config.name or self.path.resolve().name
+
+    @property
+    def version(self) -> int:
+        """The one that answers a client who names none."""
+        return self.versions[-1]
+
+    @property
+    def shielded(self) -> bool:
+        return any(key.startswith("cleann_") for key in self.config.parameters)
+
+    def at(self, version: int) -> Self:
+        return replace(self, versions=(version,))
+
+    def to_fit(self) -> Self:
+        """A shield holds Triton to its own version, and a newer folder is waiting for its own."""
+        return self.at(self.present[-1]) if self.shielded else self
+
+    def model_file(self) -> Path:
+        """The one that Triton serves, or else the ONNX file that lies beside it."""
+        folder = self.path / str(self.version)
+        chosen = self.config.default_model_filename
+        names = [_inner(chosen, "default_model_filename")] if chosen else [_ONNX, _TORCHSCRIPT]
+        if "tensorrt" in self.config.platform + self.config.backend or chosen.endswith(_PLANS):
+            names = [_ONNX]
+        for file in (folder / name for name in names):
+            if file.exists():
+                return file / _ONNX if file.is_dir() else file  # With side files, it is a folder.
+        # A shield that took a model's place leaves the file, but cannot keep its name.
+        for home in folder, *[self.path] * (len(self.present) == 1):
+            if (
+                len(left := [*home.glob("*.onnx")] or [*home.glob("*.pt")]) == 1
+                and left[0].is_file()
+            ):
+                return left[0]
+        if self.shielded:
+            raise InputError(f"{self.path} is already a shield: give the model that it guards")
+        served_by = self.config.backend or self.config.platform
+        raise InputError(
+            f"{folder} has no {' or '.join(names)}"
+            + (f" (it is a model for {served_by!r})" if served_by else "")
+            + ": give the classifier's own folder, or the ONNX file that it was built from"
+        )
+
+    def label_files(self) -> dict[str, Path]:
+        """By the name of the output that each is for."""
+        files = {
+            output.name: self.path / _inner(output.label_filename, "label_filename")
+            for output in self.config.output
+            if output.label_filename
+        }
+        for file in files.values():
+            if not file.resolve().is_relative_to(self.path.resolve()):
+                raise InputError(f"the label file {file} is a link that leaves the model's folder")
+        return files
+
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        """The lines of each output's label file. A blank one still counts as a class."""
+        texts = {name: _read_text(file).rstrip() for name, file in self.label_files().items()}
+        return {name: tuple(map(str.strip, text.split("\n"))) for name, text in texts.items()}
+
+
+def read_model_folder(path: Path) -> ModelFolder:
+    try:
+        folders = [child.name for child in path.iterdir() if child.is_dir()]
+    except OSError as error:
+        raise InputError(f"cannot read the model folder {path}: {error.strerror}") from error
+    present = sorted(int(name) for name in folders if _VERSION.fullmatch(name))
+    if not present:
+        raise InputError(
+            f"{path} is not a file, nor a Triton model's folder: it has no version such as 1/, "
+            "and no config.json, as a Hugging Face model's has"
+        )
+    config = _read_config(path / CONFIG)
+    versions = _loaded(present, config)
+    if not versions:
+        raise InputError(f"the version_policy in {path / CONFIG} allows none of {present}")
+    return ModelFolder(path, config, tuple(versions), tuple(present))
+
+
+def _loaded(present: list[int], config: ModelConfig) -> list[int]:
+    policy = config.version_policy
+    match policy.WhichOneof("policy_choice"):
+        case "all":
+            return present
+        case "specific":
+            return [version for version in present if version in policy.specific.versions]
+        case "latest":
+            return present[max(len(present) - policy.latest.num_versions, 0) :]
+    return present[-1:]
+
+
+def _read_config(path: Path) -> ModelConfig:
+    if not path.exists():
+        return ModelConfig()
+    try:
+        # The server may be newer than the client that is installed here.
+        return text_format.Parse(_read_text(path), ModelConfig(), allow_unknown_field=True)
+    except (text_format.ParseError, RecursionError) as error:
+        raise InputError(f"{path} is not a Triton model's config: {str(error)[:200]}") from None
+
+
+def _inner(name: str, key: str) -> str:
+    """The config is the supplier's too, and must not pull in a file from elsewhere."""
+    if PurePath(name).is_absolute() or ".." in PurePath(name).parts or "\0" in name:
+        raise InputError(f"{key} is {name!r}, which lies outside the model's folder")
+    return name
+
+
+def _read_text(path: Path) -> str:
+    try:
+        if not path.is_file():
+            raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
+        if path.stat().st_size > MAX_NAMES_BYTES:
+            raise InputError(f"{path} is larger than the limit of {MAX_NAMES_BYTES:,} bytes")
+        return path.read_bytes().decode("utf-8-sig", errors="replace")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+
+
+def layout_of(folder: ModelFolder) -> Layout | None:
+    return next((_LAYOUTS.get(tensor.format) for tensor in folder.config.input), None)
+
+
+def input_shape(folder: ModelFolder, example: tuple[int, ...] | None) -> tuple[int, ...] | None:
+    """One image's, for a model that declares none itself. `example` fills what is left free."""
+    for tensor in folder.config.input[:1]:
+        stated = list(tensor.reshape.shape or tensor.dims)
+        stated = stated[1:] if len(stated) == 4 and not folder.config.max_batch_size else stated
+        if min(stated, default=0) > 0:
+            return tuple(stated)
+        if example and len(example) == len(stated):
+            return tuple(
+                own if size < 1 else size for size, own in zip(stated, example, strict=True)
+            )
+    return example
+
+
+def graph_names(config: ModelConfig, own: Collection[str]) -> dict[str, str]:
+    """From the config's name for each output to the graph's, where the graph has that output.
+
+    PyTorch's backend goes by a number after two underscores, or else by the config's order.
+    """
+    names = {}
+    for place, tensor in enumerate(config.output):
+        numbered = re.fullmatch(r".*__(\d{1,6})", tensor.name)
+        place = int(numbered[1]) if numbered else place
+        guesses = tensor.name, f"output_{tensor.name}", f"output_{place}", *["output"] * (not place)
+        if found := [name for name in guesses if name in own]:
+            names[tensor.name] = found[0]
+    return names
+
+
+def narrow(model: ModelProto, folder: ModelFolder, chosen_output: str | None) -> None:
+    """Fix the sizes that the config fixes, and drop the outputs that it hides. In place."""
+    graph, source = model.graph, model.graph.input[0]
+    rows, *own = declared_shape(source)
+    for tensor in folder.config.input[:1]:
+        stated = list(tensor.reshape.shape or tensor.dims)[-len(own) :]
+        if len(stated) == len(own):
+            shape = [size if size > 0 else fixed for size, fixed in zip(own, stated, strict=True)]
+            source.CopyFrom(declare(source.name, source.type.tensor_type.elem_type, (rows, *shape)))
+    listed = graph_names(folder.config, [output.name for output in graph.output]).values()
+    shown = [output for output in graph.output if output.name in listed]
+    if shown and chosen_output is None:
+        del graph.output[:]
+        graph.output.extend(shown)
