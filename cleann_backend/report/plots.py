@@ -45,10 +45,11 @@ def histogram(scores: Array, verdicts: Array) -> bytes:
 
 
 def gallery(painter: Painter, batch: Array, result: Explanation, titles: Sequence[str]) -> bytes:
-    """A column for each input, with its panels and then its verdict."""
-    figure = Figure((1.15 * len(batch) + 0.3, 5.3), layout="constrained")
-    for index, column in enumerate(figure.subplots(4, len(batch), squeeze=False).T):
+    """A column for each input: itself, its heat map, its repair and then its verdict."""
+    figure = Figure((1.15 * len(batch) + 0.3, 4.2), layout="constrained")
+    for index, column in enumerate(figure.subplots(3, len(batch), squeeze=False).T):
         panels = painter.panels(batch, result, index)
+        del panels["Mask"]  # It is empty unless `patch` is among the scores that flag the input.
         for axes, (name, picture) in zip(column, panels.items(), strict=True):
             _show(axes, picture)
             axes.set_ylabel(name if index == 0 else "")
@@ -56,6 +57,16 @@ def gallery(painter: Painter, batch: Array, result: Explanation, titles: Sequenc
         column[0].set_title(f"{titles[index]}\nvictim says {result.suspect[index]}", size=9)
         caption = f"{verdict.name}\nshield says {label}"
         column[-1].set_xlabel(caption, size=9, weight="bold", color=VERDICT_COLOURS[verdict])
+    return _png(figure)
+
+
+def strip(pictures: Mapping[str, Array]) -> bytes:
+    """Small pictures in a row, by caption."""
+    figure = Figure((1.05 * len(pictures), 1.7), layout="constrained")
+    row = figure.subplots(1, len(pictures), squeeze=False)[0]
+    for axes, (caption, picture) in zip(row, pictures.items(), strict=True):
+        _show(axes, picture)
+        axes.set_xlabel(caption, size=8)
     return _png(figure)
 
 

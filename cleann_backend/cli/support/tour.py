@@ -74,7 +74,7 @@ def tour(out: Path) -> None:
     rows = [(TITLES[key], percent(bare[key].share), percent(shielded[key].share)) for key in TITLES]
     table([("", "Victim alone", "With the shield"), *rows])
     write_output(out / "demo.png", _picture(local, digits))
-    print(f"\nSee {out / 'demo.png'} for inputs, heat maps, masks, repairs and verdicts.")
+    print(f"\nSee {out / 'demo.png'} for inputs, heat maps, repairs and verdicts.")
 
 
 def _say(*words: object) -> None:
