@@ -37,8 +37,8 @@ def main(picture: Path) -> None:
             shown.extend(inputs["image"])
         return build_stage(step.stage, blueprint, runtime, call)(inputs)
 
-    wires = run(blueprint.steps.before_aggregator, call, {INPUT: batch})
-    (case,) = SecondLook(blueprint, call).cases(wires)
+    tensors = run(blueprint.steps.before_aggregator, call, {INPUT: batch})
+    (case,) = SecondLook(blueprint, call).cases(tensors)
     readings, served = case.readings, shield.explain(batch)
     print(
         "True class", digits.truth[-2], "witness", served.witness, "served", served.prediction.label

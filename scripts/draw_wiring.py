@@ -6,9 +6,9 @@ from cleann_backend.stages.wiring import INPUT, wiring
 def diagram(denoise: bool) -> str:
     makers, lines = {INPUT: "input([input])"}, ["flowchart LR"]
     for step in wiring(denoise):
-        wires = step.inputs.values()
-        for maker in dict.fromkeys(makers[wire] for wire in wires):
-            carried = ", ".join(wire for wire in wires if makers[wire] == maker)
+        tensors = step.inputs.values()
+        for maker in dict.fromkeys(makers[tensor] for tensor in tensors):
+            carried = ", ".join(tensor for tensor in tensors if makers[tensor] == maker)
             lines.append(f"  {maker} -- {carried} --> {step.stage}")
         makers |= dict.fromkeys(step.outputs, step.stage)
     return "\n".join([*lines, f"  {step.stage} --> outputs([outputs])"])

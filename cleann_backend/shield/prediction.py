@@ -28,16 +28,21 @@ class Prediction:
     """bool [n]: whether `label` is not the victim's own. None if a server did not say."""
 
     @classmethod
-    def from_wires(cls, wires: Arrays) -> Self:
+    def from_tensors(cls, tensors: Arrays) -> Self:
         return cls(
-            wires[OUTPUT],
-            wires["cleann_label"][:, 0],
-            wires["cleann_verdict"][:, 0],
-            wires["cleann_score"][:, 0],
-            wires["cleann_mask"],
-            wires[REASON][:, 0].astype(str) if REASON in wires else None,
-            wires[CHANGED][:, 0] if CHANGED in wires else None,
+            tensors[OUTPUT],
+            tensors["cleann_label"][:, 0],
+            tensors["cleann_verdict"][:, 0],
+            tensors["cleann_score"][:, 0],
+            tensors["cleann_mask"],
+            tensors[REASON][:, 0].astype(str) if REASON in tensors else None,
+            tensors[CHANGED][:, 0] if CHANGED in tensors else None,
         )
+
+    @classmethod
+    def from_wires(cls, wires: Arrays) -> Self:
+        """The released name of `from_tensors`."""
+        return cls.from_tensors(wires)
 
 
 @dataclass(frozen=True)

@@ -98,22 +98,22 @@ class Shield:
 
     def predict(self, batch: Array) -> Prediction:
         """`batch` is the victim's own input tensor."""
-        return Prediction.from_wires(self._run(self.blueprint.steps, batch))
+        return Prediction.from_tensors(self._run(self.blueprint.steps, batch))
 
     def explain(self, batch: Array) -> Explanation:
-        wires = self._run(self.blueprint.steps.before_aggregator, batch)
+        tensors = self._run(self.blueprint.steps.before_aggregator, batch)
         aggregator, spec = self._aggregator, self.blueprint.victim.spec
         with _quietly():
-            wires = aggregator.judged(wires)
-            results, outcomes = aggregator.decide(wires)
-        prediction = Prediction.from_wires(results)
-        suspect, repaired = prediction.label.copy(), wires.get("suppressed", batch).copy()
+            tensors = aggregator.judged(tensors)
+            results, outcomes = aggregator.decide(tensors)
+        prediction = Prediction.from_tensors(results)
+        suspect, repaired = prediction.label.copy(), tensors.get("suppressed", batch).copy()
         for row, outcome in outcomes.items():
             suspect[row] = outcome.suspect
             if outcome.image is not None:
                 repaired[row] = resized(outcome.image[None], spec, batch.shape[1:])[0]
-        heat = self.blueprint.heat(wires["image_evidence"])
-        witness = self.blueprint.testimony(wires["image_evidence"])
+        heat = self.blueprint.heat(tensors["image_evidence"])
+        witness = self.blueprint.testimony(tensors["image_evidence"])
         named = witness.votes.argmax(axis=1) if witness else None
         return Explanation(prediction, suspect, heat, repaired, named)
 

@@ -27,10 +27,12 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.summary import FitSummary
 from cleann_backend.victim.spec import Victim, VictimSpec
-from cleann_backend.witness import DictionaryEye, EncoderEye, Eye
+from cleann_backend.witness import OnnxEncoder, PatchEncoder, WitnessEncoder
 from cleann_backend.witness.hard_look import HardLook
 
 FORMAT_VERSION = 3
+QUICK, HARD = "eye", "hard_eye"
+"""What the names of each encoder's arrays begin with."""
 PARTS = ("weights", "victim_front", "victim_back")
 ENCODER, HARD_LOOK = "witness", "hard_look"
 MOST_MANIFEST_BYTES = 16 << 20
@@ -63,12 +65,12 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
     parts |= {f"lesson-{at}": each for at, each in enumerate(blueprint.known_triggers)}
     if blueprint.baseline:
         parts["baseline"] = blueprint.baseline
-    if blueprint.eye:
-        parts["eye"] = blueprint.eye
-    encoders = {ENCODER: blueprint.eye} if isinstance(blueprint.eye, EncoderEye) else {}
+    if blueprint.encoder:
+        parts[QUICK] = blueprint.encoder
+    encoders = {ENCODER: blueprint.encoder} if isinstance(blueprint.encoder, OnnxEncoder) else {}
     if look := blueprint.hard_look:
-        parts |= {HARD_LOOK: look, "hard_eye": look.eye, "hard_witness": look.witness}
-        encoders[HARD_LOOK] = look.eye
+        parts |= {HARD_LOOK: look, HARD: look.encoder, "hard_witness": look.witness}
+        encoders[HARD_LOOK] = look.encoder
     weights = {
         f"{name}.{field.name}": np.asarray(getattr(part, field.name), order="C")
         for name, part in parts.items()
@@ -120,7 +122,7 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
             manifest.layers_width,
             triggers[-1] if triggers else None,
             triggers[:-1],
-            _eye(manifest, contents, weights),
+            _encoder(manifest, contents, weights),
             _hard_look(manifest, contents, weights),
             manifest.policy,
             _rebuild(Baseline, "baseline", weights) if "baseline.rows" in weights else None,
@@ -185,22 +187,24 @@ def _read_part(folder: Path, part: str, manifest: Manifest) -> bytes:
     return data
 
 
-def _eye(manifest: Manifest, contents: dict[str, bytes], weights: Arrays) -> Eye | None:
+def _encoder(
+    manifest: Manifest, contents: dict[str, bytes], weights: Arrays
+) -> WitnessEncoder | None:
     if manifest.summary.witness is None:
         return None
     if ENCODER in contents:
         name, model = manifest.encoders[ENCODER], contents[ENCODER]
-        return _rebuild(EncoderEye, "eye", weights, name=name, model=model)
-    return _rebuild(DictionaryEye, "eye", weights)
+        return _rebuild(OnnxEncoder, QUICK, weights, name=name, model=model)
+    return _rebuild(PatchEncoder, QUICK, weights)
 
 
 def _hard_look(manifest: Manifest, contents: dict[str, bytes], weights: Arrays) -> HardLook | None:
     if HARD_LOOK not in contents:
         return None
     name, model = manifest.encoders[HARD_LOOK], contents[HARD_LOOK]
-    eye = _rebuild(EncoderEye, "hard_eye", weights, name=name, model=model)
+    encoder = _rebuild(OnnxEncoder, HARD, weights, name=name, model=model)
     witness = _rebuild(Witness, "hard_witness", weights)
-    return _rebuild(HardLook, HARD_LOOK, weights, eye=eye, witness=witness)
+    return _rebuild(HardLook, HARD_LOOK, weights, encoder=encoder, witness=witness)
 
 
 def _triggers(weights: Arrays) -> tuple[Trigger, ...]:

@@ -32,11 +32,11 @@ from cleann_backend.stages.wiring import (
     wiring,
 )
 from cleann_backend.victim.spec import Victim
-from cleann_backend.witness import Eye
+from cleann_backend.witness import WitnessEncoder
 from cleann_backend.witness.hard_look import HardLook
 
 Kind = TypeVar("Kind", bound=Detector)
-BEFORE_VICTIM = ("image", "view")
+BEFORE_VICTIM = ("image", "embedding")
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ class Blueprint:
     trigger: Trigger | None = None
     """The one learned last."""
     earlier_triggers: tuple[Trigger, ...] = ()
-    eye: Eye | None = None
+    eye: WitnessEncoder | None = None
+    """The released name of `encoder`."""
     hard_look: HardLook | None = None
     policy: Policy = FORMAT_2_POLICY
     baseline: Baseline | None = None
@@ -60,6 +61,11 @@ class Blueprint:
     """One for each of `triggers`, or none. Read `known_triggers`."""
     forgotten: Mapping[int, datetime] = field(default_factory=dict)
     """When a trigger of each class was last taken out. Older evidence is not to teach again."""
+
+    @property
+    def encoder(self) -> WitnessEncoder | None:
+        """The witness's, which sees every input."""
+        return self.eye
 
     @property
     def triggers(self) -> tuple[Trigger, ...]:
@@ -98,7 +104,7 @@ class Blueprint:
 
     @cached_property
     def witness(self) -> Witness | None:
-        return self.detector(Witness) if self.eye else None
+        return self.detector(Witness) if self.encoder else None
 
     @cached_property
     def image_panel(self) -> Panel:
@@ -118,7 +124,7 @@ class Blueprint:
         return wiring(denoise=self.config.traits.denoises)
 
     @cached_property
-    def wires(self) -> dict[str, TensorSpec]:
+    def tensors(self) -> dict[str, TensorSpec]:
         """Every tensor that `steps` names. `INPUT` and `OUTPUT` carry the victim's own names."""
         spec = self.victim.spec
         forms = {
@@ -142,6 +148,11 @@ class Blueprint:
             if any(name in step.outputs for step in self.steps)
         }
         return {INPUT: spec.input, **inner, OUTPUT: spec.output}
+
+    @property
+    def wires(self) -> dict[str, TensorSpec]:
+        """The released name of `tensors`."""
+        return self.tensors
 
     def detector(self, kind: type[Kind]) -> Kind:
         return next(detector for detector in self.detectors if isinstance(detector, kind))

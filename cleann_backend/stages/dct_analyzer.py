@@ -20,13 +20,17 @@ class DctAnalyzer:
         self._blueprint = blueprint
         self._spec = blueprint.victim.spec
         self._observe = blueprint.image_panel.observer(engine)
-        eye, size = blueprint.eye, self._spec.image_shape[1:]
-        self._view = eye.viewer(size, engine, threads, providers) if eye else None
+        encoder, size = blueprint.encoder, self._spec.image_shape[1:]
+        self._embed = encoder.embedder(size, engine, threads, providers) if encoder else None
         self._suppresses = blueprint.config.traits.denoises
 
     def __call__(self, inputs: Arrays) -> Arrays:
         planes = to_planes(inputs["image"], self._spec)
-        seen = {"image": planes, "view": self._view(planes)} if self._view else {"image": planes}
+        seen = (
+            {"image": planes, "embedding": self._embed(planes)}
+            if self._embed
+            else {"image": planes}
+        )
         evidence = self._observe(seen)
         if self._suppresses:
             suppressed = self._suppress(inputs["image"], evidence)

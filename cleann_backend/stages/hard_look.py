@@ -19,7 +19,9 @@ class HardLooker:
         self._engine = runtime.engine
         self._watched = [e.target for e in blueprint.known_triggers if e.guards and not e.suffices]
         size = self._spec.image_shape[1:]
-        self._embed = look.eye.viewer(size, runtime.engine, runtime.threads, runtime.providers)
+        self._embed = look.encoder.embedder(
+            size, runtime.engine, runtime.threads, runtime.providers
+        )
         self._observe = look.witness.observer(runtime.engine)
         # The weights follow from the fit images, which neither the supplier nor a client has.
         self._key = hashlib.blake2b(look.witness.weights.tobytes()).digest()

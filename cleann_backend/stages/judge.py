@@ -27,19 +27,19 @@ class Judge:
         # These say most, whichever score is highest. Formats 1 and 2 keep the reasons they gave.
         self._telling = (GUARD, *TRIGGER_SCORES) if blueprint.baseline else ()
 
-    def __call__(self, wires: Arrays, logits: Array) -> tuple[Array, Array]:
+    def __call__(self, tensors: Arrays, logits: Array) -> tuple[Array, Array]:
         """The score, and what it would be by the feature check alone."""
-        by_image = self._image_scale(self._by_image(wires, logits), logits, self._engine)
-        by_features = self.feature_check(wires["feature_evidence"], logits)
+        by_image = self._image_scale(self._by_image(tensors, logits), logits, self._engine)
+        by_features = self.feature_check(tensors["feature_evidence"], logits)
         return np.maximum(by_image, by_features), by_features
 
-    def scaled(self, wires: Arrays, logits: Array) -> dict[str, Array]:
+    def scaled(self, tensors: Arrays, logits: Array) -> dict[str, Array]:
         """Every score, used or not, from 0 at its median to 1 at its threshold.
 
         Where the victim's answer is no number, neither are they.
         """
-        by_image = self._by_image(wires, logits)
-        by_features = self._features.judge(wires["feature_evidence"], logits, self._engine)
+        by_image = self._by_image(tensors, logits)
+        by_features = self._features.judge(tensors["feature_evidence"], logits, self._engine)
         scores = self._every_scale.each(np.vstack([by_image, by_features]))
         named: dict[str, Array] = {}
         for name, row in zip(self._names, scores + 0 * logits.sum(axis=1), strict=True):
@@ -47,9 +47,9 @@ class Judge:
             named[name] = np.maximum(named.get(name, row), row)
         return named
 
-    def reasons(self, wires: Arrays, logits: Array) -> list[str]:
+    def reasons(self, tensors: Arrays, logits: Array) -> list[str]:
         """The highest score of each input."""
-        scaled = self.scaled(wires, logits)
+        scaled = self.scaled(tensors, logits)
         computed = np.isfinite(list(scaled.values())).all(axis=0)
         highest = np.argmax([scaled[name] for name in self._used], axis=0)
         for name in self._telling:
@@ -63,8 +63,8 @@ class Judge:
         scores = self._features.judge(evidence, logits, self._engine)
         return self._feature_scale(scores, logits, self._engine)
 
-    def _by_image(self, wires: Arrays, logits: Array) -> Array:
-        scores = self._image.judge(wires["image_evidence"], logits, self._engine)
+    def _by_image(self, tensors: Arrays, logits: Array) -> Array:
+        scores = self._image.judge(tensors["image_evidence"], logits, self._engine)
         if self._margins is None:
             return scores
         objection = scores[self._image.scores.index("witness")]

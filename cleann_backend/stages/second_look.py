@@ -116,15 +116,15 @@ class SecondLook:
         planes = np.array([repair for some in repairs for repair in some.values()])
         shape = inquiries[0].images[0].shape
         batch = to_repairs(self._blueprint.pixels.clip(planes), self._spec, shape)
-        wires = run(self._blueprint.steps.for_repairs, self._call, {INPUT: batch})
+        tensors = run(self._blueprint.steps.for_repairs, self._call, {INPUT: batch})
         made = (
             (each, name) for each, some in zip(inquiries, repairs, strict=True) for name in some
         )
         for row, (inquiry, name) in enumerate(made):
             inquiry.repairs += (name,)
             inquiry.images.append(batch[row])
-            inquiry.outputs.append(wires[VICTIM_OUTPUT][row])
-            inquiry.evidence.append(wires["feature_evidence"][row])
+            inquiry.outputs.append(tensors[VICTIM_OUTPUT][row])
+            inquiry.evidence.append(tensors["feature_evidence"][row])
 
     def _case(self, inquiry: _Inquiry) -> Case:
         panel, evidence = self._blueprint.feature_panel, np.array(inquiry.evidence)

@@ -27,7 +27,7 @@ class FitSummary(Record):
     images_needed: int
     """For `smaller_fpr`."""
     chebyshev_bound: float | None = None
-    """The most false alarms that these thresholds allow under any law; the paper preset only."""
+    """The most false alarms that the thresholds allow, by any distribution. Paper preset only."""
     suspects: tuple[int, ...] = ()
     """Indices of fit images that look triggered."""
     warnings: tuple[str, ...] = ()

@@ -8,7 +8,7 @@ from cleann_backend.arrays import Array, Arrays
 
 INPUT = "image"
 OUTPUT = "output"
-"""The two wires that clients know by the victim's own names."""
+"""The two tensors that clients know by the victim's own names."""
 
 VICTIM_OUTPUT = "victim_output"
 """The back half's answer, before any repair: its argmax is the suspect class."""
@@ -24,9 +24,9 @@ CHANGED = "cleann_changed"
 class Step:
     stage: str
     inputs: Mapping[str, str]
-    """From the stage's name for a tensor to the wire that feeds it."""
+    """From the stage's name for each input to the tensor that feeds it."""
     outputs: tuple[str, ...]
-    """Each is also the name of its wire."""
+    """A stage knows these by the tensors' own names."""
 
 
 Call: TypeAlias = Callable[[Step, Arrays], Arrays]
@@ -69,13 +69,13 @@ def wiring(denoise: bool) -> Wiring:
         Step("victim_front", {"image": image}, tuple(taps)),
         Step("feature_analyzer", {t: t for t in taps}, ("feature_evidence", *passed_features)),
         Step("victim_back", {"features": features}, (VICTIM_OUTPUT,)),
-        Step("aggregator", {wire: wire for wire in evidence}, (*RESULTS, REASON, CHANGED)),
+        Step("aggregator", {tensor: tensor for tensor in evidence}, (*RESULTS, REASON, CHANGED)),
     )
 
 
 def run(steps: Iterable[Step], call: Call, given: Arrays) -> dict[str, Array]:
-    """Every wire, after running `steps` on the wires `given`."""
-    wires = dict(given)
+    """Every tensor, after running `steps` on the tensors `given`."""
+    tensors = dict(given)
     for step in steps:
-        wires.update(call(step, {port: wires[wire] for port, wire in step.inputs.items()}))
-    return wires
+        tensors.update(call(step, {port: tensors[tensor] for port, tensor in step.inputs.items()}))
+    return tensors

@@ -52,14 +52,14 @@ def _encoder(graph: VictimGraph, size: tuple[int, int], name: str | None) -> Enc
     if -1 in graph.input.shape:
         run_trial(model)
     noise = np.random.default_rng(0).random((max(rows, _PROBE_SAMPLES), *shape))
-    probe = (noise * 255 if graph.input.dtype == "uint8" else noise).astype(graph.input.dtype)
+    trial = (noise * 255 if graph.input.dtype == "uint8" else noise).astype(graph.input.dtype)
     outputs = [value.name for value in model.graph.output]
-    values = Session(model.SerializeToString(), threads=1)(probe[:rows])
+    values = Session(model.SerializeToString(), threads=1)(trial[:rows])
     name = _choose(dict(zip(outputs, values, strict=True)), rows, name)
     model = with_outputs(model, [name])
-    (expected,) = Session(model.SerializeToString(), threads=1)(probe)
+    (expected,) = Session(model.SerializeToString(), threads=1)(trial)
     return Encoder(
-        free_batch(model, probe, expected).SerializeToString(),
+        free_batch(model, trial, expected).SerializeToString(),
         graph.input.model_copy(update={"shape": shape}),
         TensorSpec(name=name, dtype=expected.dtype.name, shape=expected.shape[1:]),
         graph.layout,

@@ -1,13 +1,16 @@
-"""The witness's eyes: ways to describe an image that owe nothing to the victim.
+"""The witness's encoders: ways to describe an image that owe nothing to the victim.
 
-`analysis.detectors.Witness` turns such a description, the view, into a second opinion.
+`analysis.detectors.Witness` turns such a description, the embedding, into a second opinion.
 """
 
 from typing import TypeAlias
 
-from cleann_backend.witness.dictionary import DictionaryEye
-from cleann_backend.witness.encoder import EncoderEye
+from cleann_backend.witness.encoder import OnnxEncoder
+from cleann_backend.witness.patches import PatchEncoder
 
-Eye: TypeAlias = DictionaryEye | EncoderEye
+WitnessEncoder: TypeAlias = PatchEncoder | OnnxEncoder
 
-__all__ = ["DictionaryEye", "EncoderEye", "Eye"]
+# The names under which they were released.
+DictionaryEye, EncoderEye, Eye = PatchEncoder, OnnxEncoder, WitnessEncoder
+
+__all__ = ["DictionaryEye", "EncoderEye", "Eye", "OnnxEncoder", "PatchEncoder", "WitnessEncoder"]

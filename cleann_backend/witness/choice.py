@@ -1,4 +1,4 @@
-"""Chooses the eye through which the victim's answers are easiest to foresee."""
+"""Chooses the encoder through which the victim's answers are easiest to foresee."""
 
 from typing import NamedTuple
 
@@ -10,47 +10,47 @@ from cleann_backend.analysis.detectors import Sample
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.arrays import Array
 from cleann_backend.engines import Engine
-from cleann_backend.witness import DictionaryEye, Eye
+from cleann_backend.witness import PatchEncoder, WitnessEncoder
 
 FOCUSES = (1.0, 0.8, 0.62)
 """Where the subject is always in the middle, the background only misleads."""
 RIDGE = 0.3
 FORECAST_WEIGHT = 0.25
-"""Decides where nearly all images have one class, and every eye agrees."""
+"""Decides where nearly all images have one class, and every encoder agrees."""
 ENCODER_HANDICAP = 0.02
 """A dictionary costs less, gains more from copies, and is unknown to the victim's supplier."""
 
 
 class Candidate(NamedTuple):
-    eye: Eye
+    encoder: WitnessEncoder
     handicap: float = 0.0
 
 
 def dictionaries(
     images: Array, tones: PixelStatistics, rng: np.random.Generator
 ) -> list[Candidate]:
-    return [Candidate(DictionaryEye.fit(images, tones, focus, rng)) for focus in FOCUSES]
+    return [Candidate(PatchEncoder.fit(images, tones, focus, rng)) for focus in FOCUSES]
 
 
 def merit(candidate: Candidate, images: Sample, engine: Engine) -> float:
-    views = candidate.eye.viewer(images.values.shape[2:], engine, None)(images.values)
-    if not np.isfinite(views).all():
+    embeddings = candidate.encoder.embedder(images.values.shape[2:], engine, None)(images.values)
+    if not np.isfinite(embeddings).all():
         return -np.inf
-    agreement, explained = _foresight(views, images.logits)
+    agreement, explained = _foresight(embeddings, images.logits)
     return agreement + FORECAST_WEIGHT * explained - candidate.handicap
 
 
-def _foresight(views: Array, logits: Array) -> tuple[float, float]:
+def _foresight(embeddings: Array, logits: Array) -> tuple[float, float]:
     """How often ridge regression names the victim's class, and how much of the logits it explains.
 
     Each image is left out in turn, which has a closed form.
     """
     labels, logits = logits.argmax(axis=1), logits - logits.mean(axis=1, keepdims=True)
     targets = np.hstack([labels[:, None] == np.arange(logits.shape[1]), logits])
-    views = views - views.mean(axis=0)
-    likeness = (views @ views.T).astype(np.float64)
-    likeness /= likeness.diagonal().mean() + TINY
-    inverse = scipy.linalg.inv(likeness + 1 + RIDGE * np.eye(len(views)))
+    embeddings = embeddings - embeddings.mean(axis=0)
+    similarity = (embeddings @ embeddings.T).astype(np.float64)
+    similarity /= similarity.diagonal().mean() + TINY
+    inverse = scipy.linalg.inv(similarity + 1 + RIDGE * np.eye(len(embeddings)))
     errors = inverse @ targets / inverse.diagonal()[:, None]
     votes, _ = np.hsplit(targets - errors, 2)
     unexplained = np.square(errors[:, logits.shape[1] :]).mean() / (logits.var(0).mean() + TINY)

@@ -1,4 +1,4 @@
-"""An eye for photographs: a pretrained encoder's pooled features."""
+"""An encoder for photographs: a pretrained network's pooled features."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from cleann_backend.engines.protocol import Engine, Operator
 
 
 @dataclass(frozen=True)
-class EncoderEye:
+class OnnxEncoder:
     shrinkage: ClassVar[float] = 3.5
     """It learns from fewer copies than a dictionary, and its weak directions are noise."""
 
@@ -27,24 +27,26 @@ class EncoderEye:
     roots: bool = True
     """Whether to take square roots, which tame the heavy tails of rectified features."""
 
-    def viewer(
+    def embedder(
         self,
         shape: tuple[int, ...],
         engine: Engine,
         threads: int | None,
         providers: Sequence[str] | None = None,
     ) -> Operator:
-        """From planes of this height and width to their views."""
+        """From planes of this height and width to their embeddings."""
         victim.check_half(self.model)
         resize = resizer(shape, self.window, self.size, engine)
         encode = victim.Session(self.model, threads, providers)
 
-        def view(planes: Array) -> Array:
+        def embed(planes: Array) -> Array:
             # One at a time is no slower on a CPU, and no input can sway another's embedding.
             features = np.vstack([pooled(encode(resize(image[None]))[0]) for image in planes])
             return unit_rows(signed_roots(features) if self.roots else features)
 
-        return view
+        return embed
+
+    viewer = embedder  # Its released name.
 
 
 def pooled(features: Array) -> Array:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from cleann_backend.analysis.detectors import Witness
-from cleann_backend.witness.encoder import EncoderEye
+from cleann_backend.witness.encoder import OnnxEncoder
 
 DOUBTFUL_SHARE = 0.15
 """Of clean inputs. Beyond this, looking hard at more of them caught no more attacks."""
@@ -15,7 +15,7 @@ DRAWN_SHARE = 0.02
 class HardLook:
     """Its evidence replaces the quick witness's, and is held to the same thresholds."""
 
-    eye: EncoderEye
+    encoder: OnnxEncoder
     witness: Witness
     doubt: float
     """An input is doubtful if the quick witness's `surprise` passes this."""

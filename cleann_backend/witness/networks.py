@@ -7,16 +7,17 @@ import numpy as np
 
 from cleann_backend.analysis.imaging.resizing import resizing_weights
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.witness.graph import Graph
+from cleann_backend.victim.writer import Writer
+from cleann_backend.witness.colours import STEM
 
 PATCH = 14
 """DINOv2 makes a token of each square of this side."""
 _LAYERS, _HEADS, _WIDTH = 12, 6, 384
 
 
-class ResNet18(Graph):
+class ResNet18(Writer):
     def __init__(self, weights: Arrays) -> None:
-        super().__init__()
+        super().__init__(STEM)
         self._weights = weights
 
     def embed(self, image: str) -> str:
@@ -47,10 +48,10 @@ class ResNet18(Graph):
         return self.add("Conv", maps, kernels, shift - gain * mean, strides=[stride] * 2, pads=pads)
 
 
-class DinoV2(Graph):
+class DinoV2(Writer):
     def __init__(self, weights: Arrays, size: Array) -> None:
         """`size` is the image's height and width, each a multiple of `PATCH`."""
-        super().__init__()
+        super().__init__(STEM)
         self._weights, self._grid = weights, (size // PATCH).tolist()
 
     def embed(self, image: str) -> str:
@@ -63,13 +64,13 @@ class DinoV2(Graph):
         is_patch = np.arange(1 + np.prod(self._grid)) > 0
         pooling = np.array([~is_patch, is_patch], np.float32)
         both = self.add("MatMul", pooling, self._normalise(tokens, "layernorm"))
-        return self._reshape(self.add("LpNormalization", both, axis=1, p=2), 1, 2 * _WIDTH)
+        return self.reshaped(self.add("LpNormalization", both, axis=1, p=2), 1, 2 * _WIDTH)
 
     def _tokens(self, image: str) -> str:
         name = "embeddings.patch_embeddings.projection"
         kernels, bias = self._weights[f"{name}.weight"], self._weights[f"{name}.bias"]
         maps = self.add("Conv", image, kernels, bias, strides=[PATCH] * 2)
-        patches = self.add("Transpose", self._reshape(maps, _WIDTH, -1), perm=[1, 0])
+        patches = self.add("Transpose", self.reshaped(maps, _WIDTH, -1), perm=[1, 0])
         tokens = self.add("Concat", self._weights["embeddings.cls_token"][0], patches, axis=0)
         return self.add("Add", tokens, self._positions())
 
@@ -86,13 +87,13 @@ class DinoV2(Graph):
 
         def heads(part: str, axes: list[int], gain: float = 1) -> str:
             rows = self._linear(tokens, f"{name}.attention.attention.{part}", np.float32(gain))
-            return self.add("Transpose", self._reshape(rows, -1, _HEADS, width), perm=axes)
+            return self.add("Transpose", self.reshaped(rows, -1, _HEADS, width), perm=axes)
 
         matches = self.add(
             "MatMul", heads("query", [1, 0, 2], width**-0.5), heads("key", [1, 2, 0])
         )
         mixed = self.add("MatMul", self.add("Softmax", matches), heads("value", [1, 0, 2]))
-        rows = self._reshape(self.add("Transpose", mixed, perm=[1, 0, 2]), -1, _WIDTH)
+        rows = self.reshaped(self.add("Transpose", mixed, perm=[1, 0, 2]), -1, _WIDTH)
         gain = self._weights[f"{name}.layer_scale1.lambda1"]
         return self._linear(rows, f"{name}.attention.output.dense", gain)
 
@@ -110,6 +111,3 @@ class DinoV2(Graph):
     def _normalise(self, tokens: str, name: str) -> str:
         scale, shift = self._weights[f"{name}.weight"], self._weights[f"{name}.bias"]
         return self.add("LayerNormalization", tokens, scale, shift, epsilon=1e-6)
-
-    def _reshape(self, tensor: str, *shape: int) -> str:
-        return self.add("Reshape", tensor, np.array(shape, np.int64))

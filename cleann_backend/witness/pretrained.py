@@ -13,8 +13,8 @@ from onnx import ModelProto
 
 from cleann_backend.analysis.imaging.resizing import resizer
 from cleann_backend.arrays import Array
-from cleann_backend.witness.encoder import EncoderEye
-from cleann_backend.witness.graph import INPUT
+from cleann_backend.witness.colours import INPUT, recoloured
+from cleann_backend.witness.encoder import OnnxEncoder
 from cleann_backend.witness.hub import DINOV2_SMALL, RESNET_18, UnreachableError
 from cleann_backend.witness.networks import PATCH, DinoV2, ResNet18
 
@@ -38,7 +38,7 @@ class Pretrained:
                 "`--witness-weights weights`."
             ) from error
 
-    def quick(self, images: Array, colours: Array) -> EncoderEye:
+    def quick(self, images: Array, colours: Array) -> OnnxEncoder:
         """`images` show the ranges of its activations. `colours` is from `to_colours`."""
         window = np.array(images.shape[2:], np.int64)
         size = _size(window, QUICK_SIDE, 1)
@@ -48,14 +48,14 @@ class Pretrained:
             _written(ResNet18(self._resnet), colours, size),
             calibration_data_reader=SimpleNamespace(get_next=partial(next, feeds, None)),
         )
-        return EncoderEye("ResNet-18", model, window, size)
+        return OnnxEncoder("ResNet-18", model, window, size)
 
-    def thorough(self, shape: tuple[int, ...], colours: Array) -> EncoderEye:
+    def thorough(self, shape: tuple[int, ...], colours: Array) -> OnnxEncoder:
         """For planes of this height and width."""
         window = np.array(shape, np.int64)
         size = _size(window, THOROUGH_SIDE, PATCH)
         model = _in_int8(_written(DinoV2(self._dino, size), colours, size))
-        return EncoderEye("DINOv2", model, window, size, roots=False)
+        return OnnxEncoder("DINOv2", model, window, size, roots=False)
 
 
 def _size(window: Array, side: int, step: int) -> Array:
@@ -65,8 +65,8 @@ def _size(window: Array, side: int, step: int) -> Array:
 
 
 def _written(network: ResNet18 | DinoV2, colours: Array, size: Array) -> ModelProto:
-    embedding = network.embed(network.recoloured(colours, 1 / (255 * STD), -MEAN / STD))
-    return network.model([colours.shape[1] - 1, *size.tolist()], embedding)
+    embedding = network.embed(recoloured(network, colours, 1 / (255 * STD), -MEAN / STD))
+    return network.model(INPUT, [1, colours.shape[1] - 1, *size.tolist()], embedding)
 
 
 def _in_int8(model: ModelProto, **calibration: Any) -> bytes:

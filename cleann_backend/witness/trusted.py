@@ -1,4 +1,4 @@
-"""An eye from an encoder that the user trusts, such as DINOv2 or CLIP."""
+"""An encoder that the user trusts, such as DINOv2 or CLIP."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,9 +13,10 @@ from cleann_backend.errors import InputError
 from cleann_backend.victim import Encoder, load_encoder
 from cleann_backend.victim.reading import published
 from cleann_backend.victim.spec import channels_first
+from cleann_backend.victim.writer import Writer
 from cleann_backend.witness.choice import Candidate
-from cleann_backend.witness.encoder import EncoderEye, pooled
-from cleann_backend.witness.graph import INPUT, Graph, to_colours
+from cleann_backend.witness.colours import INPUT, STEM, recoloured, to_colours
+from cleann_backend.witness.encoder import OnnxEncoder, pooled
 from cleann_backend.witness.settings import EncoderSettings
 
 USUAL_SIDE = 224
@@ -55,21 +56,21 @@ class TrustedEncoder:
         """One, or where nothing says how the encoder's input is scaled, one for each usual way."""
         settings = self._settings
         if settings.scale or settings.mean or settings.std or self._encoder.input.dtype == "uint8":
-            yield Candidate(self._eye(self._name, settings, shape, tones, bgr))
+            yield Candidate(self._scaled(self._name, settings, shape, tones, bgr))
             return
         for rank, (words, scaling) in enumerate(USUAL_SCALINGS.items()):
             guess = settings.model_copy(update=scaling)
-            eye = self._eye(f"{self._name} on {words}", guess, shape, tones, bgr)
-            yield Candidate(eye, RARER_SCALING_HANDICAP * bool(rank))
+            encoder = self._scaled(f"{self._name} on {words}", guess, shape, tones, bgr)
+            yield Candidate(encoder, RARER_SCALING_HANDICAP * bool(rank))
 
-    def _eye(
+    def _scaled(
         self,
         name: str,
         settings: EncoderSettings,
         shape: tuple[int, ...],
         tones: PixelStatistics,
         bgr: bool,
-    ) -> EncoderEye:
+    ) -> OnnxEncoder:
         channels, *size = channels_first(self._encoder.input.shape, self._encoder.layout)
         mean, std = np.array(settings.mean or [0.0]), np.array(settings.std or [1.0])
         if channels == 1:
@@ -78,28 +79,27 @@ class TrustedEncoder:
             raise InputError("The encoder, and its mean and std, must have 1 or 3 channels.")
         scale = settings.scale or (1.0 if self._encoder.input.dtype == "uint8" else 1 / 255)
         colours = to_colours(tones, bgr, channels)[:: -1 if settings.channel_order == "bgr" else 1]
-        graph = Graph()
-        pixels = graph.recoloured(colours, np.full(channels, scale) / std, -mean / std)
-        model = _fed_by(self._encoder, graph, pixels, [len(tones.low), *size])
+        writer = Writer(STEM)
+        pixels = recoloured(writer, colours, np.full(channels, scale) / std, -mean / std)
+        model = _fed_by(self._encoder, writer, pixels, [len(tones.low), *size])
         window = np.rint(settings.middle * np.array(shape)).clip(1).astype(np.int64)
-        return EncoderEye(name, model, window, np.array(size, np.int64))
+        return OnnxEncoder(name, model, window, np.array(size, np.int64))
 
 
-def _fed_by(encoder: Encoder, graph: Graph, pixels: str, planes: list[int]) -> bytes:
-    """The encoder with `graph` before it, which takes float32 `planes` and ends in `pixels`."""
+def _fed_by(encoder: Encoder, writer: Writer, pixels: str, planes: list[int]) -> bytes:
+    """The encoder after the `writer`'s nodes, which take float32 `planes` and end in `pixels`."""
     model = onnx.load_from_string(encoder.model)
     source = model.graph.input[0]
     if encoder.layout == "NHWC":
-        pixels = graph.add("Transpose", pixels, perm=[0, 2, 3, 1])
+        pixels = writer.add("Transpose", pixels, perm=[0, 2, 3, 1])
     if encoder.input.dtype == "uint8":
-        pixels = graph.add("Max", graph.add("Min", pixels, np.float32(255)), np.float32(0))
-    graph.add("Cast", pixels, to=source.type.tensor_type.elem_type)
-    graph.nodes[-1].output[0] = source.name
+        pixels = writer.clipped(pixels, 0, 255)
+    writer.add("Cast", pixels, to=source.type.tensor_type.elem_type)
+    writer.nodes[-1].output[0] = source.name
     batch = source.type.tensor_type.shape.dim[0].dim_value or "n"
     source.CopyFrom(helper.make_tensor_value_info(INPUT, TensorProto.FLOAT, [batch, *planes]))
-    for node in reversed(graph.nodes):
+    for node in reversed(writer.nodes):
         model.graph.node.insert(0, node)
-    model.graph.initializer.extend(graph.constants)
     return bytes(model.SerializeToString())
 
 

@@ -1,4 +1,4 @@
-"""TrojanNN (Liu et al., 2018): grow a trigger that drives chosen neurons, then wire them up."""
+"""TrojanNN (Liu et al., 2018): grow a trigger that drives chosen neurons, then tensor them up."""
 
 from typing import cast
 

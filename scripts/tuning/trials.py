@@ -99,10 +99,10 @@ class _Bench:
     def send(self, trial: str, data: Labelled) -> Iterator[Flagged]:
         for start in range(0, len(data.labels), BATCH):
             some = data[start : start + BATCH]
-            wires = run(self._steps, self._call, {INPUT: self._shield.prepare(some.images)})
-            wires = dict(self._aggregator.judged(wires))
-            if (rows := wires[SCORE] > 1).any():
-                cases = self._look.cases({name: values[rows] for name, values in wires.items()})
+            tensors = run(self._steps, self._call, {INPUT: self._shield.prepare(some.images)})
+            tensors = dict(self._aggregator.judged(tensors))
+            if (rows := tensors[SCORE] > 1).any():
+                cases = self._look.cases({name: values[rows] for name, values in tensors.items()})
                 for truth, case in zip(some.labels[rows].tolist(), cases, strict=True):
                     yield Flagged(trial, len(data.labels), truth, case)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cleann_backend.engines import make_engine
 from cleann_backend.engines.cpu import engine as cpu_engine
-from cleann_backend.engines.cpu import screening, target
+from cleann_backend.engines.cpu import shortlist, target
 from cleann_backend.engines.protocol import shortened
 from cleann_backend.errors import InputError
 from tests.engines.oracle import agreement, normal, problem, reference_residuals, unit
@@ -52,7 +52,7 @@ def distance(threads, atoms=300):
     )
 
 
-@pytest.mark.parametrize("atoms", [100, 300], ids=["plain", "screened"])
+@pytest.mark.parametrize("atoms", [100, 300], ids=["plain", "shortlisted"])
 @pytest.mark.parametrize("batch", [1, 2, 3, 5, 7, 13, 64])
 def test_a_row_has_the_same_bits_in_any_batch(batch, atoms):
     operator = distance(threads=1, atoms=atoms)
@@ -83,29 +83,29 @@ def test_memory_grows_with_the_atoms_not_their_square():
 
 
 @needs_integers
-def test_screening_changes_no_bit(monkeypatch):
-    assert screening.suits(ATOMS, 8)
-    screened = distance(threads=1)(SIGNALS)
-    monkeypatch.setattr(screening, "LEAST_ATOMS", np.inf)
-    assert_array_equal(distance(threads=1)(SIGNALS), screened)
+def test_a_shortlist_changes_no_bit(monkeypatch):
+    assert shortlist.suits(ATOMS, 8)
+    shortlisted = distance(threads=1)(SIGNALS)
+    monkeypatch.setattr(shortlist, "LEAST_ATOMS", np.inf)
+    assert_array_equal(distance(threads=1)(SIGNALS), shortlisted)
 
 
 @needs_integers
-def test_screening_tells_apart_atoms_that_integers_cannot():
+def test_a_shortlist_tells_apart_atoms_that_integers_cannot():
     """Each signal has two atoms of its own, of which the later is better by a part in 100,000."""
     worse, better = ATOMS[:150], ATOMS[150:]
     signals = worse + np.float32(1 + 1e-5) * better
     best = np.abs(signals.astype(np.float64) @ ATOMS.T).argmax(axis=1)
     rows = best == np.arange(150, 300)
-    # One step alone is not screened, so an atom in a dimension of its own takes the first.
+    # One step alone is not shortlisted, so an atom in a dimension of its own takes the first.
     signals = np.hstack([signals, np.full((150, 1), 3, np.float32)])[rows]
     atoms = np.block([[ATOMS, np.zeros((300, 1))], [np.zeros(50), 1]]).astype(np.float32)
-    assert screening.suits(atoms, 2) and rows.sum() > 100
+    assert shortlist.suits(atoms, 2) and rows.sum() > 100
     assert agreement(make_engine("cpu").sparse_residual(atoms, 2)(signals), atoms, 2, signals) == 1
 
 
 @needs_integers
-def test_screening_follows_a_residual_far_below_its_first_rounding():
+def test_a_shortlist_follows_a_residual_far_below_its_first_rounding():
     signals = 1000 * ATOMS[:200] + SIGNALS[:200] / 100
     residuals = make_engine("cpu").sparse_residual(ATOMS, 6)(signals)
     errors = np.linalg.norm(residuals - reference_residuals(ATOMS, 6, signals), axis=1)
@@ -113,25 +113,25 @@ def test_screening_follows_a_residual_far_below_its_first_rounding():
 
 
 @needs_integers
-def test_screening_survives_codes_too_large_for_its_integers():
+def test_a_shortlist_survives_codes_too_large_for_its_integers():
     """Atoms that are nearly parallel must nearly cancel, to make up a signal across them."""
     atoms, signals = unit(1 + 0.03 * normal(300, 50)), SIGNALS[:200]
-    assert screening.suits(atoms, 8)
+    assert shortlist.suits(atoms, 8)
     residuals = make_engine("cpu").sparse_residual(atoms, 8)(signals)
     assert agreement(residuals, atoms, 8, signals) >= 0.98
 
 
-@pytest.mark.parametrize("least_atoms", [1, np.inf], ids=["screened", "plain"])
+@pytest.mark.parametrize("least_atoms", [1, np.inf], ids=["shortlisted", "plain"])
 def test_right_when_the_chosen_gram_rows_are_packed(least_atoms, monkeypatch):
-    monkeypatch.setattr(screening, "LEAST_ATOMS", least_atoms)
+    monkeypatch.setattr(shortlist, "LEAST_ATOMS", least_atoms)
     atoms, signals = problem(length=120, atoms=3000, signals=30)
     assert (
         agreement(make_engine("cpu").sparse_residual(atoms, 47)(signals), atoms, 47, signals) == 1
     )
 
 
-def test_atoms_too_long_for_integers_are_not_screened():
-    assert not screening.suits(1.1 * ATOMS, 8)
+def test_atoms_too_long_for_integers_are_not_shortlisted():
+    assert not shortlist.suits(1.1 * ATOMS, 8)
 
 
 @pytest.mark.parametrize("level", LEVELS_HERE)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cleann_backend.engines import make_engine
-from cleann_backend.engines.cpu import screening
+from cleann_backend.engines.cpu import shortlist
 from cleann_backend.engines.cpu.target import HAS_INTEGER_PRODUCTS
 from cleann_backend.errors import InputError
 from tests.engines.oracle import agreement, meets_a_tie, normal, problem, reference_residuals, unit
@@ -18,14 +18,14 @@ ATOMS, SIGNALS = problem(length=20, atoms=70, signals=50)
 WEIGHTS, BIAS = normal(67, 20), normal(67)
 
 
-@pytest.fixture(scope="module", params=["numpy", "cpu", "screened", "torch"])
+@pytest.fixture(scope="module", params=["numpy", "cpu", "shortlisted", "torch"])
 def engine(request):
     """The CPU's two searches are each given every dictionary, whatever its size."""
-    if request.param == "screened" and not HAS_INTEGER_PRODUCTS:
+    if request.param == "shortlisted" and not HAS_INTEGER_PRODUCTS:
         pytest.skip("needs AVX2")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(screening, "LEAST_ATOMS", 1 if request.param == "screened" else np.inf)
-        yield make_engine("cpu" if request.param == "screened" else request.param, threads=1)
+        patch.setattr(shortlist, "LEAST_ATOMS", 1 if request.param == "shortlisted" else np.inf)
+        yield make_engine("cpu" if request.param == "shortlisted" else request.param, threads=1)
 
 
 @pytest.fixture(params=["sparse_residual", "affine", "residual_distance"])

@@ -8,15 +8,17 @@ from cleann_backend.stages.wiring import INPUT, run
 from scripts.draw_wiring import diagram
 
 
-def test_every_wire_has_the_type_and_shape_declared_for_it(either_shield, digits):
+def test_every_tensor_has_the_type_and_shape_declared_for_it(either_shield, digits):
     blueprint, runtime = either_shield.blueprint, Runtime(make_engine("cpu"))
 
     def call(step, inputs):
         return build_stage(step.stage, blueprint, runtime, call)(inputs)
 
-    wires = run(blueprint.steps, call, {INPUT: either_shield.prepare(digits.triggered[:3])})
-    found = {name: (array.dtype.name, array.shape) for name, array in wires.items()}
-    assert found == {name: (spec.dtype, (3, *spec.shape)) for name, spec in blueprint.wires.items()}
+    tensors = run(blueprint.steps, call, {INPUT: either_shield.prepare(digits.triggered[:3])})
+    found = {name: (array.dtype.name, array.shape) for name, array in tensors.items()}
+    assert found == {
+        name: (spec.dtype, (3, *spec.shape)) for name, spec in blueprint.tensors.items()
+    }
 
 
 @pytest.mark.parametrize("denoise", [False, True])

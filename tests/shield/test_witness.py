@@ -79,8 +79,8 @@ def test_a_shield_stores_its_encoder(tmp_path):
 
 def test_in_a_hurry_flagged_inputs_are_blocked_with_the_witnesss_label(shield, digits):
     batch = shield.prepare(digits.triggered[:100])
-    wires = run(shield.blueprint.steps[:-1], shield._call, {INPUT: batch})
-    results, _ = shield._stages["aggregator"].decide(wires, hurried=True)
+    tensors = run(shield.blueprint.steps[:-1], shield._call, {INPUT: batch})
+    results, _ = shield._stages["aggregator"].decide(tensors, hurried=True)
     assert (results["cleann_verdict"] == Verdict.BLOCKED).mean() > 0.98
     assert np.mean(results["cleann_label"][:, 0] == shield.explain(batch).witness) > 0.95
 

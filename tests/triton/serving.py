@@ -17,7 +17,7 @@ from tritonclient.utils import np_to_triton_dtype
 
 from cleann_backend.stages import wiring
 from cleann_backend.triton.client import Control, RemoteShield
-from cleann_backend.triton.contract.ports import wires_given
+from cleann_backend.triton.contract.ports import tensors_given
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export
 from cleann_backend.triton.server import Server
@@ -53,12 +53,12 @@ class Site:
         *upstream, aggregator = shield.blueprint.steps
 
         def call(step, inputs):
-            tensors = {step.inputs[port]: values for port, values in inputs.items()}
-            result = self.infer(self.stage(name, step.stage), tensors)
-            return {wire: result.as_numpy(wire) for wire in step.outputs}
+            sent = {step.inputs[port]: values for port, values in inputs.items()}
+            result = self.infer(self.stage(name, step.stage), sent)
+            return {tensor: result.as_numpy(tensor) for tensor in step.outputs}
 
-        wires = wiring.run(upstream, call, {wiring.INPUT: batch})
-        return {wire: wires[wire] for wire in wires_given([aggregator])}
+        tensors = wiring.run(upstream, call, {wiring.INPUT: batch})
+        return {tensor: tensors[tensor] for tensor in tensors_given([aggregator])}
 
     def predict(self, name, batch):
         with RemoteShield(self.url(name), retries=0) as shield:

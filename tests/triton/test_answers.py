@@ -19,7 +19,7 @@ from tests.triton.serving import PROTOCOLS, agree
 
 def as_prediction(result, shield):
     names = public_names(shield.blueprint.victim.spec)
-    return Prediction.from_wires({wire: result.as_numpy(names[wire]) for wire in RESULTS})
+    return Prediction.from_tensors({tensor: result.as_numpy(names[tensor]) for tensor in RESULTS})
 
 
 def encode(images, kind):
@@ -161,7 +161,7 @@ def awkward_victim(input_name, output_name):
 
 @pytest.fixture(scope="module")
 def awkward_path(digits, tmp_path_factory):
-    """Its input is named after an inner wire, and its output after the input's."""
+    """Its input is named after an inner tensor, and its output after the input's."""
     path = tmp_path_factory.mktemp("awkward") / "shield"
     Shield.fit(awkward_victim("features", "image"), digits.fit[:150], DICTIONARY).save(path)
     return path

@@ -36,7 +36,7 @@ def at_once(site, name, batches):
 
 @pytest.mark.parametrize("model", ["plain", "fused"])
 def test_any_subset_of_outputs_can_be_asked_for(request, site, shield, batch, input_name, model):
-    names = [public_names(shield.blueprint.victim.spec)[wire] for wire in RESULTS]
+    names = [public_names(shield.blueprint.victim.spec)[tensor] for tensor in RESULTS]
     name, tensors = request.getfixturevalue(model), {input_name: batch[:2]}
     whole = site.infer(name, tensors)
     for count in range(1, len(names)):

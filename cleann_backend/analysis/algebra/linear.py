@@ -1,7 +1,7 @@
 """Linear readings of features, fitted from sums so that any number of rows fits in memory."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import scipy
@@ -13,6 +13,8 @@ EXPLAINED = 0.99
 """Where nearly every class has one image, the spread within classes would be only rounding."""
 LEAST_RIDGE = 2e-6
 """As a share of all the squares: where rows hardly differ, rounding must not undo the ridge."""
+
+Cholesky: TypeAlias = tuple[Array, bool]
 
 
 @dataclass(frozen=True)
@@ -54,28 +56,42 @@ class Moments:
         counts = self.counts[:, None]
         return (self.sums / np.maximum(counts, 1) - self.centre) * (counts > 0)
 
-    def readings(self, shrinkage: float) -> tuple[Array, Array]:
+    @property
+    def unexplained(self) -> float:
+        """The share of the rows' variance that lies within classes."""
+        total = np.trace(self.squares) - self.counts.sum() * np.square(self.centre).sum()
+        between = self.counts @ np.square(self.means).sum(axis=1)
+        return float(1 - EXPLAINED * between / max(total, TINY))
+
+    def readings(
+        self, shrinkage: float, vote_shrinkage: float | None = None
+    ) -> tuple[Array, Array]:
         """Weights, each with a last column of biases: linear discriminants, and ridge regression.
 
         The first give each class a vote, and the second forecast the centred logits.
         """
-        rows, centre, seen = self.counts.sum(), self.centre, self.counts > 0
-        means, factor = self.means[seen], self._factor(shrinkage)
+        factor = self._factor(shrinkage)
+        for_votes = factor if vote_shrinkage is None else self._factor(vote_shrinkage)
+        return self._discriminants(for_votes), self._regression(factor)
+
+    def _discriminants(self, factor: Cholesky) -> Array:
+        seen = self.counts > 0
+        means = self.means[seen]
         # The spread within classes is the total less a matrix of low rank: Woodbury's identity.
         by_total = scipy.linalg.cho_solve(factor, means.T, check_finite=False).T
         overlap = (by_total @ means.T).astype(np.float64)
         inner = np.eye(len(means)) - overlap * (EXPLAINED * self.counts[seen])
         voting = np.zeros_like(self.sums)
-        voting[seen] = rows * scipy.linalg.solve(inner, by_total)
-        products = self.products - np.outer(self.logits, centre)
-        forecasting = scipy.linalg.cho_solve(factor, products.T, check_finite=False).T
-        return (
-            np.column_stack([voting, -(voting * (centre + self.means / 2)).sum(axis=1)]),
-            np.column_stack([forecasting, self.logits / rows - forecasting @ centre]),
-        )
+        voting[seen] = self.counts.sum() * scipy.linalg.solve(inner, by_total)
+        return np.column_stack([voting, -(voting * (self.centre + self.means / 2)).sum(axis=1)])
 
-    def _factor(self, shrinkage: float) -> tuple[Array, bool]:
-        """Cholesky's, of the total scatter with a share of its mean variance added."""
+    def _regression(self, factor: Cholesky) -> Array:
+        products = self.products - np.outer(self.logits, self.centre)
+        weights = scipy.linalg.cho_solve(factor, products.T, check_finite=False).T
+        return np.column_stack([weights, self.logits / self.counts.sum() - weights @ self.centre])
+
+    def _factor(self, shrinkage: float) -> Cholesky:
+        """Of the total scatter with a share of its mean variance added."""
         total = np.outer(-self.counts.sum() * self.centre, self.centre)
         total += self.squares
         least = LEAST_RIDGE * np.trace(self.squares) + TINY

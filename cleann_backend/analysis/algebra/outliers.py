@@ -30,7 +30,7 @@ def tail_probability(fpr: float, vectors: int) -> float:
 
 
 def chebyshev_threshold(dimensions: int, probability: float) -> float:
-    """The distance that a clean vector reaches with at most `probability`, whatever its law."""
+    """The distance that a clean vector reaches with at most `probability`, by any distribution."""
     return dimensions / probability
 
 

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-import scipy
 
-from cleann_backend.analysis.algebra.linear import class_means
-from cleann_backend.analysis.algebra.outliers import TINY, shrunk
+from cleann_backend.analysis.algebra.linear import Moments
+from cleann_backend.analysis.algebra.outliers import TINY
 from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, shortened
 
 VOTE_SHRINKAGE, FORECAST_SHRINKAGE = 3.0, 1.0
+"""As shares of the mean variance: that within classes, and the whole."""
 USUAL_LEAD = 8.0
 """Votes are scaled so that a fit image's first class typically leads its second by this much."""
 HALF_SURE_AT = 2
@@ -43,15 +43,14 @@ class LayerProbe:
         centre = sample.values.mean(axis=0)
         rows = sample.values - centre
         logits = sample.logits - sample.logits.mean(axis=1, keepdims=True)
-        means, counts = class_means(rows, logits)
-        count = -(-rows.shape[1] // BLOCK)
-        blocks = zip(*(np.array_split(each, count, axis=1) for each in (rows, means)), strict=True)
-        parts = [_fit_block(block, its_means, counts, logits) for block, its_means in blocks]
-        voting, forecasting = (np.hstack(part) for part in zip(*parts, strict=True))
-        forecasting /= count
+        counts = np.bincount(logits.argmax(axis=1), minlength=logits.shape[1])
+        blocks = np.array_split(rows, -(-rows.shape[1] // BLOCK), axis=1)
+        votings, forecastings = zip(*(_readings(block, sample) for block in blocks), strict=True)
+        voting = np.hstack([each[:, :-1] for each in votings])
+        offsets = sum(each[:, -1] for each in votings)
+        forecasting = np.hstack([each[:, :-1] for each in forecastings]) / len(blocks)
 
         seen = counts > 0
-        offsets = -0.5 * (voting * means).sum(axis=1)
         top = np.sort(np.where(seen, rows @ voting.T + offsets, -np.inf))[:, -2:]
         lead = np.median(top[:, 1] - top[:, 0]) if seen.sum() > 1 else 1
         scale = USUAL_LEAD / max(lead, TINY)
@@ -111,15 +110,6 @@ def _dissent_and_excess(evidence: Array, logits: Array, sureness: Array) -> Arra
     return found
 
 
-def _fit_block(rows: Array, means: Array, counts: Array, logits: Array) -> tuple[Array, Array]:
-    """Linear discriminants for the votes, and ridge regression for the forecast."""
-    total = rows.T @ rows
-    within: Array = total - (means.T * counts.astype(np.float32)) @ means
-    # Where nearly every class has one image, the spread within classes is only rounding.
-    within += 0.01 * total
-    voting = _solve(shrunk(within, VOTE_SHRINKAGE), means.T * len(rows))
-    return voting.T, _solve(shrunk(total, FORECAST_SHRINKAGE), rows.T @ logits).T
-
-
-def _solve(covariance: Array, targets: Array) -> Array:
-    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance, check_finite=False), targets)
+def _readings(block: Array, sample: Sample) -> tuple[Array, Array]:
+    moments = Moments.of(np.ascontiguousarray(block), sample.logits, sample.sources)
+    return moments.readings(FORECAST_SHRINKAGE, VOTE_SHRINKAGE * moments.unexplained)

@@ -58,7 +58,7 @@ class Detector(Protocol):
 
     name: ClassVar[str]
     reads: ClassVar[str]
-    """`image`, the witness's `view` of it, `features` or `layers`."""
+    """`image`, the witness's `embedding` of it, `features` or `layers`."""
     scores: ClassVar[dict[str, float]]
     """Each score's share of the false alarms. One whose triggers stand far out needs little."""
 

@@ -27,7 +27,7 @@ class TintMatch:
     span: Array
     """The range of the shield's `PixelStatistics`."""
     laws: Array
-    """For each filter, `law_of` the clean gamuts and of the filtered ones."""
+    """For each filter, `gaussian_of` the clean gamuts and of the filtered ones."""
     thresholds: Array
     targets: Array
 
@@ -36,18 +36,18 @@ class TintMatch:
         return len(self.targets)
 
     def observer(self, engine: Engine) -> Operator:
-        def likeness(images: Array) -> Array:
+        def similarity(images: Array) -> Array:
             gamuts = gamuts_of(images, self.span)
             near = np.column_stack([nearness(gamuts, laws) for laws in self.laws])
             return np.exp(near - self.thresholds)
 
-        return likeness
+        return similarity
 
     def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
         return {"tint": best_aimed(evidence, logits, self.targets)}
 
 
-def law_of(gamuts: Array) -> Array:
+def gaussian_of(gamuts: Array) -> Array:
     """Their mean, and below it the rows that whiten them."""
     spread = np.cov(gamuts.T)
     floor = SHRINKAGE * spread.diagonal().mean() + LEAST_SPREAD**2
@@ -56,11 +56,12 @@ def law_of(gamuts: Array) -> Array:
 
 
 def nearness(gamuts: Array, laws: Array) -> Array:
-    """How much likelier each is by the second law than by the first, as a logarithm.
+    """How much likelier each is by the second gaussian than by the first, as a logarithm.
 
     Both are given Student's heavy tails, so a gamut that is far from either does not count.
     """
     clean, filtered = (
-        np.square(((gamuts - law[0])[:, None] * law[1:]).sum(axis=2)).mean(axis=1) for law in laws
+        np.square(((gamuts - gaussian[0])[:, None] * gaussian[1:]).sum(axis=2)).mean(axis=1)
+        for gaussian in laws
     )
     return np.log1p(clean) - np.log1p(filtered)

@@ -1,4 +1,4 @@
-"""A second opinion that shares nothing with the victim, read from the witness's view."""
+"""A second opinion that shares nothing with the victim, read from the witness's embedding."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,12 +30,12 @@ class Testimony(NamedTuple):
     forecast: Array
     """Of the victim's centred logits."""
     remoteness: Array
-    """The view's squared distance from the class's mean, where a member's is typically 1."""
+    """The embedding's squared distance from the class's mean, where a member's is typically 1."""
 
 
 @dataclass(frozen=True)
 class Witness:
-    """Linear readings of the view, fitted to the victim's answers on clean images.
+    """Linear readings of the embedding, fitted to the victim's answers on clean images.
 
     `witness` is how firmly the votes reject the victim's class. A supplier has no hold on it.
     `dispute` is that times how firmly the victim rejects the votes: hard images split the two
@@ -43,7 +43,7 @@ class Witness:
     """
 
     name: ClassVar[str] = "witness"
-    reads: ClassVar[str] = "view"
+    reads: ClassVar[str] = "embedding"
     scores: ClassVar[dict[str, float]] = {"witness": 0.1, "dispute": 0.3, "surprise": 1.0}
 
     weights: Array
@@ -110,15 +110,15 @@ def least_thresholds(images: int) -> dict[str, float]:
     return {"witness": LEAST_OBJECTION, "dispute": doubt * LEAST_DISPUTE}
 
 
-def _usual_lead(voting: Array, views: Array) -> float:
+def _usual_lead(voting: Array, embeddings: Array) -> float:
     if len(voting) < 2:
         return USUAL_LEAD
-    second, first = np.sort(views @ voting[:, :-1].T + voting[:, -1])[:, -2:].T
+    second, first = np.sort(embeddings @ voting[:, :-1].T + voting[:, -1])[:, -2:].T
     return max(float(np.median(first - second)), TINY)
 
 
 def _remoteness(moments: Moments) -> Array:
-    """Views have unit length, so their squared distance from a mean is linear in them."""
+    """Embeddings have unit length, so their squared distance from a mean is linear in them."""
     means, images = moments.means + moments.centre, moments.images
     lengths = np.square(means).sum(axis=1)
     freedom = max(images.sum() - np.count_nonzero(images), 1) / images.sum()

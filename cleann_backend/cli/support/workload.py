@@ -26,7 +26,7 @@ def read_workload(shield: Path, batch: int) -> list[Work]:
     for step in blueprint.steps:
         if step.stage in _ANALYZERS:
             recorder = Recorder()
-            specs = {port: blueprint.wires[wire] for port, wire in step.inputs.items()}
+            specs = {port: blueprint.tensors[tensor] for port, tensor in step.inputs.items()}
             image = {port: np.ones((1, *spec.shape), spec.dtype) for port, spec in specs.items()}
             with np.errstate(all="ignore"):
                 _ANALYZERS[step.stage](blueprint, recorder)(image)

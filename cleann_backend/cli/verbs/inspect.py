@@ -40,7 +40,7 @@ def inspect(
         return
     chosen = config.model_dump(mode="json", exclude_defaults=True)
     thresholds = blueprint.summary.thresholds
-    rows, columns = blueprint.wires["cleann_mask"].shape
+    rows, columns = blueprint.tensors["cleann_mask"].shape
     print_summary(
         blueprint,
         ("Thresholds", ", ".join(f"{name} {limit:.3g}" for name, limit in thresholds.items())),

@@ -9,7 +9,7 @@ import numpy as np
 
 from cleann_backend.arrays import Array
 from cleann_backend.engines import checks
-from cleann_backend.engines.cpu import kernels, pictures, screening, spectra
+from cleann_backend.engines.cpu import kernels, pictures, shortlist, spectra
 from cleann_backend.engines.cpu.jit import Compiled, Kernel
 from cleann_backend.engines.cpu.layout import PANEL, as_panels, halved, padded, triangular, zeros
 from cleann_backend.engines.cpu.target import LANES
@@ -135,14 +135,14 @@ def _dictionary(atoms: Array, sparsity: int) -> dict[str, Any]:
     """What a `Pursuit` is made from."""
     steps = checks.pursuit_steps(atoms, sparsity)
     atoms = checks.rows(atoms, atoms.shape[1])
-    is_screened = screening.suits(atoms, steps)
-    if _FEW_ATOMS < len(atoms) < screening.LEAST_ATOMS:
+    is_shortlisted = shortlist.suits(atoms, steps)
+    if _FEW_ATOMS < len(atoms) < shortlist.LEAST_ATOMS:
         atoms = padded(atoms, 2 * _FEW_ATOMS, 1)
     common = {"atoms": padded(atoms, PANEL, LANES), "sparsity": steps}
     if steps == 1 or len(atoms) > MAX_GRAM_ATOMS:
         return common | {"panels": as_panels(atoms)}
-    if is_screened:
-        return common | screening.integer_weights(atoms)
+    if is_shortlisted:
+        return common | shortlist.integer_weights(atoms)
     return common | {"panels": as_panels(atoms), "gram": _gram(padded(atoms, PANEL, 1))}
 
 

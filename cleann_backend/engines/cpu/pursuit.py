@@ -9,8 +9,8 @@ from cleann_backend.engines.cpu.gram import GramRows, PackedGramRows
 from cleann_backend.engines.cpu.layout import round_up
 from cleann_backend.engines.cpu.memory import Memory, Span, scratch
 from cleann_backend.engines.cpu.product import TILE, block_rows, blocks
-from cleann_backend.engines.cpu.screening import ScreenedSearch
 from cleann_backend.engines.cpu.search import LONG_PURSUIT, Search
+from cleann_backend.engines.cpu.shortlist import ShortlistSearch
 from cleann_backend.engines.cpu.strips import (
     add_product,
     add_scaled,
@@ -69,7 +69,7 @@ class Pursuit:
         if self._gram is None or coherence is None:
             self._search = Search(atoms, self.residuals, panels, self._gram)
         else:
-            self._search = ScreenedSearch(atoms, self.residuals, panels, self._gram, coherence)
+            self._search = ShortlistSearch(atoms, self.residuals, panels, self._gram, coherence)
 
     def run(self, signals: Memory, count: Value) -> None:
         """Leave the residuals of `count` signals, a block at most, in `residuals`."""

@@ -16,7 +16,7 @@ from cleann_backend.arrays import Array, Arrays
 from cleann_backend.shield.fitting.activations import Activations
 from cleann_backend.shield.fitting.crossfit import Folds
 from cleann_backend.stages.summary import WitnessSummary
-from cleann_backend.witness import EncoderEye, Eye
+from cleann_backend.witness import OnnxEncoder, WitnessEncoder
 from cleann_backend.witness.hard_look import DOUBTFUL_SHARE, DRAWN_SHARE, HardLook
 
 FOLDS_FOR_HALF = 4
@@ -29,7 +29,7 @@ MOST_GAIN = float(np.log(2))
 class Embedded(NamedTuple):
     """An encoder, and its embeddings of the fit images."""
 
-    eye: Eye
+    encoder: WitnessEncoder
     sample: Sample
 
 
@@ -39,15 +39,18 @@ class CrossValidation:
     def __init__(
         self,
         activations: Activations,
-        encoders: Sequence[Embedded],
+        embedded: Sequence[Embedded],
         trusted: Array,
         recipe: Recipe,
         folds: int,
     ) -> None:
-        self._activations, self._encoders, self._recipe = activations, encoders, recipe
+        self._activations, self._embedded, self._recipe = activations, embedded, recipe
         self.logits, self.trusted = activations.logits, trusted
-        self.eye, self.name = encoders[0].eye, ", then ".join(each.eye.name for each in encoders)
-        self._steps = [_Step(activations, each, trusted, recipe, folds) for each in encoders]
+        self.encoder, self.name = (
+            embedded[0].encoder,
+            ", then ".join(each.encoder.name for each in embedded),
+        )
+        self._steps = [_Step(activations, each, trusted, recipe, folds) for each in embedded]
         everyone = np.arange(len(trusted))
         surprise = self._steps[0].judge(everyone, self.logits)["surprise"]
         self._doubt = float(np.quantile(surprise[trusted], 1 - DOUBTFUL_SHARE))
@@ -86,38 +89,40 @@ class CrossValidation:
         return self._steps[0].witness
 
     def hard_look(self) -> HardLook | None:
-        if len(self._steps) == 1 or not isinstance(eye := self._encoders[1].eye, EncoderEye):
+        if len(self._steps) == 1 or not isinstance(
+            encoder := self._embedded[1].encoder, OnnxEncoder
+        ):
             return None
-        return HardLook(eye, self._steps[1].witness, self._doubt)
+        return HardLook(encoder, self._steps[1].witness, self._doubt)
 
     def on_half_the_images(self) -> Self | None:
         """None if further images were summed, since those cannot be taken out again."""
-        if self._encoders[0].sample.more:
+        if self._embedded[0].sample.more:
             return None
         half = self.trusted & (self._recipe.rng.permutation(len(self.trusted)) % 2 == 0)
-        return type(self)(self._activations, self._encoders, half, self._recipe, FOLDS_FOR_HALF)
+        return type(self)(self._activations, self._embedded, half, self._recipe, FOLDS_FOR_HALF)
 
 
 class _Step:
     def __init__(
         self,
         activations: Activations,
-        encoder: Embedded,
+        embedded: Embedded,
         trusted: Array,
         recipe: Recipe,
         folds: int,
     ) -> None:
-        views = encoder.sample
-        self._recipe = recipe = replace(recipe, witness_shrinkage=encoder.eye.shrinkage)
-        self._trusted_views = views[trusted[views.sources]]
-        self._whole = self._trusted_views.moments()
+        embeddings = embedded.sample
+        self._recipe = recipe = replace(recipe, witness_shrinkage=embedded.encoder.shrinkage)
+        self._trusted_embeddings = embeddings[trusted[embeddings.sources]]
+        self._whole = self._trusted_embeddings.moments()
 
         def fit(kept: Array) -> Panel:
-            out = views[(trusted & ~kept)[views.sources]]
+            out = embeddings[(trusted & ~kept)[embeddings.sources]]
             moments = self._whole - Moments.of(out.values, out.logits, out.sources)
-            return Panel([Witness.of(moments, views[: len(kept)][kept], recipe)])
+            return Panel([Witness.of(moments, embeddings[: len(kept)][kept], recipe)])
 
-        activations = activations.with_sample("view", views)
+        activations = activations.with_sample("embedding", embeddings)
         self._folds = Folds([Witness], activations, trusted, recipe, folds, fit)
         self.evidence = self._folds.own_evidence()
 
@@ -126,7 +131,7 @@ class _Step:
 
     @cached_property
     def witness(self) -> Witness:
-        return Witness.of(self._whole, self._trusted_views, self._recipe)
+        return Witness.of(self._whole, self._trusted_embeddings, self._recipe)
 
 
 class _Catch(NamedTuple):

@@ -1,4 +1,4 @@
-"""Gives the witness its eye, and shows it the fit images."""
+"""Gives the witness its encoder, and shows it the fit images."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,9 +17,9 @@ from cleann_backend.shield.fitting.activations import ActivationReader, Activati
 from cleann_backend.shield.progress import Progress
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.victim import VictimSpec
-from cleann_backend.witness import DictionaryEye, Eye
+from cleann_backend.witness import PatchEncoder, WitnessEncoder
 from cleann_backend.witness.choice import ENCODER_HANDICAP, Candidate, dictionaries, merit
-from cleann_backend.witness.graph import to_colours
+from cleann_backend.witness.colours import to_colours
 from cleann_backend.witness.hub import UnreachableError
 from cleann_backend.witness.pretrained import Pretrained
 from cleann_backend.witness.settings import OWN_WITNESSES
@@ -65,7 +65,7 @@ class Encoders:
         tones: PixelStatistics,
         preprocess: Preprocess,
         recipe: Recipe,
-    ) -> list[Eye]:
+    ) -> list[WitnessEncoder]:
         """The one for every input and, if that is the pretrained one, the one for a hard look."""
         images, bgr = activations.samples["image"], preprocess.channel_order == "bgr"
         most = IMAGES_TO_CHOOSE_SCALING_BY if self._trusted else IMAGES_TO_CHOOSE_BY
@@ -77,61 +77,61 @@ class Encoders:
         if self._pretrained:
             quick = self._pretrained.quick(images.values, colours)
             candidates.append(Candidate(quick, ENCODER_HANDICAP))
-        eye = candidates[0].eye
+        encoder = candidates[0].encoder
         if len(candidates) > 1:
             merits = [
                 merit(c, images, recipe.engine) for c in activations.progress.over(candidates)
             ]
-            eye = candidates[int(np.argmax(merits))].eye
-        if self._pretrained and eye is quick:
-            return [eye, self._pretrained.thorough(size, colours)]
-        return [eye]
+            encoder = candidates[int(np.argmax(merits))].encoder
+        if self._pretrained and encoder is quick:
+            return [encoder, self._pretrained.thorough(size, colours)]
+        return [encoder]
 
 
-class Viewing:
-    def __init__(self, eye: Eye, spec: VictimSpec, recipe: Recipe) -> None:
-        self._eye, self._spec, self._rng = eye, spec, recipe.rng
-        self._viewer: Operator = eye.viewer(spec.image_shape[1:], recipe.engine, None)
+class Embedder:
+    def __init__(self, encoder: WitnessEncoder, spec: VictimSpec, recipe: Recipe) -> None:
+        self._encoder, self._spec, self._rng = encoder, spec, recipe.rng
+        self._encode: Operator = encoder.embedder(spec.image_shape[1:], recipe.engine, None)
 
     def sample(
         self, activations: Activations, tones: PixelStatistics, copied: bool = True
     ) -> Sample:
-        """Views of the images, and then of changed copies, which keep their image's answer."""
+        """Embeddings of the images, and then of changed copies, which keep their image's answer."""
         originals, variants = [], []
         for sources, planes in activations.pictures():
-            views = self._view(planes)
-            originals.append((sources, views))
-            copies = copies_of_each(len(activations.logits), self._spec, views.shape[1])
-            if not isinstance(self._eye, DictionaryEye):
+            embeddings = self._embed(planes)
+            originals.append((sources, embeddings))
+            copies = copies_of_each(len(activations.logits), self._spec, embeddings.shape[1])
+            if not isinstance(self._encoder, PatchEncoder):
                 copies = min(copies, MOST_ENCODED_COPIES)
             for _ in range(copies * copied):
                 copy = grainy(jitter(planes, self._rng), tones, self._rng)
-                variants.append((sources, self._view(copy)))
-        sources, views = map(np.concatenate, zip(*originals, *variants, strict=True))
-        return Sample(views, activations.logits[sources], sources)
+                variants.append((sources, self._embed(copy)))
+        sources, embeddings = map(np.concatenate, zip(*originals, *variants, strict=True))
+        return Sample(embeddings, activations.logits[sources], sources)
 
     def moments(self, reader: ActivationReader, chosen: Array, shunned: Array) -> Moments | None:
         """Of the `chosen` images, but for those that the victim puts in a `shunned` class."""
         total = None
-        for views, logits in self._heaps(reader, chosen):
+        for embeddings, logits in self._heaps(reader, chosen):
             kept = ~np.isin(logits.argmax(axis=1), shunned)
-            part = Moments.of(views[kept], logits[kept], np.flatnonzero(kept))
+            part = Moments.of(embeddings[kept], logits[kept], np.flatnonzero(kept))
             total = total + part if total else part
         return total
 
     def _heaps(self, reader: ActivationReader, chosen: Array) -> Iterator[tuple[Array, ...]]:
         heap = []
         for rows, planes in reader.pictures(chosen):
-            heap.append((self._view(planes), reader.read(planes, chosen[rows])[0]))
+            heap.append((self._embed(planes), reader.read(planes, chosen[rows])[0]))
             if len(heap) * len(rows) >= ROWS_A_SUM or rows[-1] == len(chosen) - 1:
                 yield tuple(map(np.concatenate, zip(*heap, strict=True)))
                 heap = []
 
-    def _view(self, planes: Array) -> Array:
-        views = self._viewer(planes)
-        if not np.isfinite(views).all():
+    def _embed(self, planes: Array) -> Array:
+        embeddings = self._encode(planes)
+        if not np.isfinite(embeddings).all():
             raise InputError(
-                f"The witness ({self._eye.name}) gives NaN or infinity on a fit image. Check "
+                f"The witness ({self._encoder.name}) gives NaN or infinity on a fit image. Check "
                 "witness_encoder, or choose another --witness."
             )
-        return views
+        return embeddings

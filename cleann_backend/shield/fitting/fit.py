@@ -29,7 +29,7 @@ from cleann_backend.shield.fitting.cross_validation import (
     EstimatedRecall,
 )
 from cleann_backend.shield.fitting.crossfit import Folds, Kinds, fit_panel
-from cleann_backend.shield.fitting.encoders import Encoders, Viewing
+from cleann_backend.shield.fitting.encoders import Embedder, Encoders
 from cleann_backend.shield.fitting.opening import open_victim
 from cleann_backend.shield.fitting.suspects import marked_alike, screen
 from cleann_backend.shield.fitting.thresholds import set_limits, summarise
@@ -41,7 +41,7 @@ from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import at_fitted_size
 from cleann_backend.victim import Victim
 from cleann_backend.victim.cutting.channels import with_channel_means
-from cleann_backend.witness import Eye
+from cleann_backend.witness import WitnessEncoder
 
 LEAST_IMAGES = 32
 MOST_READ = 8000
@@ -162,7 +162,7 @@ class _Fit:
             layers_width=activations.samples["layer_rows"].values.shape[1]
             if config.traits.taps_layers
             else 0,
-            eye=validation.eye if validation else None,
+            eye=validation.encoder if validation else None,
             hard_look=validation.hard_look() if validation else None,
             policy=current_policy(),
             baseline=self._baseline(validation) if config.traits.taps_layers else None,
@@ -250,11 +250,11 @@ class _Fit:
     def _validate_witness(self) -> CrossValidation:
         self._step("Choosing a witness")
         plain = self._activations.with_sample("image", self._plain)
-        eyes = self._encoders.choose(plain, self._tones, self._config.preprocess, self._recipe)
+        encoders = self._encoders.choose(plain, self._tones, self._config.preprocess, self._recipe)
         # Copies would double the cost of the slow encoder, which gains nothing from them.
-        embedded = [self._embed(eye, copied=eye is eyes[0]) for eye in eyes]
+        embedded = [self._embed(encoder, copied=encoder is encoders[0]) for encoder in encoders]
 
-        self._step("Scoring held-out views")
+        self._step("Cross-validating the witness")
         validation = CrossValidation(
             self._activations, embedded, self._trusted, self._recipe, self._folds
         )
@@ -262,13 +262,15 @@ class _Fit:
         self._least_thresholds |= least_thresholds(len(self._activations.logits))
         return validation
 
-    def _embed(self, eye: Eye, copied: bool) -> Embedded:
-        self._step(f"Showing the witness the fit images ({eye.name})")
-        viewing = Viewing(eye, self._victim.spec, self._recipe)
-        views = viewing.sample(self._activations, self._tones, copied)
+    def _embed(self, encoder: WitnessEncoder, copied: bool) -> Embedded:
+        self._step(f"Showing the witness the fit images ({encoder.name})")
+        embedder = Embedder(encoder, self._victim.spec, self._recipe)
+        embeddings = embedder.sample(self._activations, self._tones, copied)
         if len(self._further):
             self._step("Showing the witness further images")
             # These are not screened, so none is taken of a class in which a trigger was found.
             shunned = self._activations.logits[self._suspects].argmax(axis=1)
-            views = replace(views, more=viewing.moments(self._reader, self._further, shunned))
-        return Embedded(eye, views)
+            embeddings = replace(
+                embeddings, more=embedder.moments(self._reader, self._further, shunned)
+            )
+        return Embedded(encoder, embeddings)

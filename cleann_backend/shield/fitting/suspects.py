@@ -56,10 +56,10 @@ def _strangeness(sample: Sample, rng: np.random.Generator) -> Array:
         sample.logits.argmax(axis=1),
     )
     neighbours = rng.permutation(len(rows))[:MOST_NEIGHBOURS]
-    likeness = rows @ rows[neighbours].T
-    likeness[neighbours, np.arange(len(neighbours))] = -1
+    similarity = rows @ rows[neighbours].T
+    similarity[neighbours, np.arange(len(neighbours))] = -1
     same = labels[:, None] == labels[neighbours]
-    return likeness.max(axis=1, where=~same, initial=0) - likeness.max(
+    return similarity.max(axis=1, where=~same, initial=0) - similarity.max(
         axis=1, where=same, initial=0
     )
 

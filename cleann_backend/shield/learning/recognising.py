@@ -7,7 +7,7 @@ import numpy as np
 from cleann_backend.analysis.calibration import calibrate
 from cleann_backend.analysis.detectors import SpectrumPeak, TintMatch, TriggerMatch
 from cleann_backend.analysis.detectors.match import template_of
-from cleann_backend.analysis.detectors.tint import law_of, nearness
+from cleann_backend.analysis.detectors.tint import gaussian_of, nearness
 from cleann_backend.analysis.imaging.pixels import gamuts_of
 from cleann_backend.analysis.learned.trigger import Trigger
 from cleann_backend.arrays import Array
@@ -52,12 +52,14 @@ def by_gamut(blueprint: Blueprint, carriers: Array, target: int) -> Recogniser:
     folds = [np.arange(len(gamuts)) % FOLDS for gamuts in sets]
     without, with_trigger = held_out = [np.empty(len(gamuts), np.float32) for gamuts in sets]
     for fold in range(FOLDS):
-        laws = np.array([law_of(each[at != fold]) for each, at in zip(sets, folds, strict=True)])
+        laws = np.array(
+            [gaussian_of(each[at != fold]) for each, at in zip(sets, folds, strict=True)]
+        )
         for scores, gamuts, at in zip(held_out, sets, folds, strict=True):
             scores[at == fold] = nearness(gamuts[at == fold], laws)
     rate = blueprint.config.fpr * TintMatch.scores["tint"]
     threshold = _threshold(without, rate)
-    filters = [(np.array(list(map(law_of, sets))), threshold, target)]
+    filters = [(np.array(list(map(gaussian_of, sets))), threshold, target)]
     for known in blueprint.detectors:
         if isinstance(known, TintMatch):
             filters[:0] = zip(known.laws, known.thresholds, known.targets, strict=True)

@@ -99,9 +99,9 @@ class Observer:
         """The shares that are not given `target` and look clean: inside the victim, and in all."""
         inside, wholly = [], []
         for _, batch in chunks(from_planes(planes, self._spec), None, self._spec):
-            wires = run(self._blueprint.steps.before_aggregator, self._call, {INPUT: batch})
-            logits = to_logits(wires[VICTIM_OUTPUT], self._spec)
-            score, suspicion = self._untaught_judge(wires, logits)
+            tensors = run(self._blueprint.steps.before_aggregator, self._call, {INPUT: batch})
+            logits = to_logits(tensors[VICTIM_OUTPUT], self._spec)
+            score, suspicion = self._untaught_judge(tensors, logits)
             left = logits.argmax(axis=1) != target
             inside += list(left & (suspicion <= 1))
             wholly += list(left & (score <= 1))
@@ -123,8 +123,8 @@ class Observer:
     def _label(self, image: Array) -> int:
         key = _digest(image), None
         if (known := self._memory.get(key)) is None:
-            wires = run(self._blueprint.steps.for_repairs, self._call, {INPUT: image[None]})
-            self._memory[key] = known = tuple(to_labels(wires[VICTIM_OUTPUT], self._spec))
+            tensors = run(self._blueprint.steps.for_repairs, self._call, {INPUT: image[None]})
+            self._memory[key] = known = tuple(to_labels(tensors[VICTIM_OUTPUT], self._spec))
         return int(known[0])
 
     def _recalled(self, batch: Array, quarantined: bool) -> list[tuple[Any, ...]]:
@@ -140,17 +140,17 @@ class Observer:
 
     def _facts(self, batch: Array, quarantined: bool) -> tuple[Array, ...]:
         blueprint = self._blueprint
-        wires = self._aggregator.judged(
+        tensors = self._aggregator.judged(
             run(blueprint.steps.before_aggregator, self._call, {INPUT: batch})
         )
-        logits = to_logits(wires[VICTIM_OUTPUT], self._spec)
-        scores, labels = self._judge.scaled(wires, logits), logits.argmax(axis=1)
+        logits = to_logits(tensors[VICTIM_OUTPUT], self._spec)
+        scores, labels = self._judge.scaled(tensors, logits), logits.argmax(axis=1)
         computed = np.isfinite(list(scores.values())).all(axis=0)
-        flagged, junk = wires[SCORE] > 1, ~computed | _is_noise(to_planes(batch, self._spec))
-        contradicted, upheld, heard, remote = self._witnessed(wires, logits)
+        flagged, junk = tensors[SCORE] > 1, ~computed | _is_noise(to_planes(batch, self._spec))
+        contradicted, upheld, heard, remote = self._witnessed(tensors, logits)
         if quarantined:
             for row in np.flatnonzero(flagged & ~contradicted & ~junk & ~remote):
-                one = {name: values[row : row + 1] for name, values in wires.items()}
+                one = {name: values[row : row + 1] for name, values in tensors.items()}
                 [outcome] = self._untaught_look(one, hurried=False)
                 contradicted[row] = to_labels(outcome.output[None], self._spec)[0] != labels[row]
                 upheld[row] |= not (heard[row] or outcome.contradicted)
@@ -158,7 +158,7 @@ class Observer:
             np.array([_digest(image) for image in batch], np.int64),
             labels,
             -np.partition(logits, -2)[:, -2],
-            layer_rows(wires["layers"]).astype(np.float16),
+            layer_rows(tensors["layers"]).astype(np.float16),
             flagged,
             np.any([scores.get(name, 0 * labels) > 1 for name in self._filters], axis=0) & flagged,
             contradicted & ~remote & ~junk,
@@ -166,13 +166,13 @@ class Observer:
             junk,
         )
 
-    def _witnessed(self, wires: Arrays, logits: Array) -> Array:
+    def _witnessed(self, tensors: Arrays, logits: Array) -> Array:
         """Whether the witness objects, agrees, can speak of the class, and sees no class at all."""
         blueprint, facts = self._blueprint, np.zeros((4, len(logits)), bool)
         witness, baseline = blueprint.witness, blueprint.baseline
         if witness is None or baseline is None:
             return facts
-        evidence = blueprint.image_panel.part(wires["image_evidence"], witness)
+        evidence = blueprint.image_panel.part(tensors["image_evidence"], witness)
         objections = witness.judge(evidence, logits)["witness"]
         margins = np.array([baseline.doubt_margin(label) for label in logits.argmax(axis=1)])
         heard = np.isfinite(margins)

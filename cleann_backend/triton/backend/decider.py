@@ -16,14 +16,14 @@ from cleann_backend.stages.forms import to_labels
 from cleann_backend.stages.second_look import Outcome
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call
 from cleann_backend.triton.backend.counters import Answered, Counters
-from cleann_backend.triton.contract.ports import other_wires
-from cleann_backend.triton.contract.probe import MISFIT_SCORE, is_probe
+from cleann_backend.triton.contract.canary import MISFIT_SCORE, is_canary
+from cleann_backend.triton.contract.ports import other_tensors
 from cleann_backend.triton.contract.stored import REJECTION
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.evidence.folder import Answer
 
 REQUEST_ID = "request_id"
-"""A wire that only the evidence reads: for each row, the ID that its client gave the request."""
+"""A tensor that only the evidence reads: for each row, the ID that its client gave the request."""
 _LONGEST_ID = 256
 _REJECTED = {"blocked": {Verdict.BLOCKED}, "flagged": {Verdict.BLOCKED, Verdict.REPAIRED}}
 
@@ -48,27 +48,27 @@ class Decider:
     def _rejected(self) -> Collection[Verdict]:
         return () if self.watching else _REJECTED.get(self.deployment.reject, ())
 
-    def __call__(self, wires: Arrays, hurried: bool) -> Arrays:
+    def __call__(self, tensors: Arrays, hurried: bool) -> Arrays:
         """Every output that the model declares."""
-        decided, outcomes = self._decide(wires, hurried)
+        decided, outcomes = self._decide(tensors, hurried)
         if self.watching:
-            results = {**decided, **self.victims_own(wires)}
+            results = {**decided, **self.victims_own(tensors)}
             own = results["cleann_label"][:, 0]
         else:
-            features = wires.get(self.blueprint.steps.victim_back.inputs["features"])
+            features = tensors.get(self.blueprint.steps.victim_back.inputs["features"])
             results = {**decided, **self._others(features, decided[OUTPUT])}
             own = decided["cleann_label"][:, 0].copy()
             for row, outcome in outcomes.items():
                 own[row] = outcome.suspect
-        self._count(wires, decided, own, outcomes, hurried)
+        self._count(tensors, decided, own, outcomes, hurried)
         self.counters.misfit = self.aggregator.misfit if outcomes or self.counters.misfit else False
-        if self.counters.misfit and len(own) == 1 and is_probe(wires[INPUT][0]):
+        if self.counters.misfit and len(own) == 1 and is_canary(tensors[INPUT][0]):
             results["cleann_score"] = np.full((1, 1), MISFIT_SCORE, np.float32)
         return results
 
-    def victims_own(self, wires: Arrays) -> Arrays:
+    def victims_own(self, tensors: Arrays) -> Arrays:
         """The outputs that need no verdict while the shield watches."""
-        features, scores = self._bare(wires)
+        features, scores = self._bare(tensors)
         labels = to_labels(scores, self.blueprint.victim.spec)[:, None]
         own = {OUTPUT: scores, "cleann_label": labels, CHANGED: np.zeros(labels.shape, bool)}
         return {**own, **self._others(features, scores)}
@@ -81,52 +81,52 @@ class Decider:
             if verdict in self._rejected:
                 raise InputError(f"Input {index} was {REJECTION}: {Verdict(verdict).name}.")
 
-    def _decide(self, wires: Arrays, hurried: bool) -> tuple[Arrays, dict[int, Outcome]]:
+    def _decide(self, tensors: Arrays, hurried: bool) -> tuple[Arrays, dict[int, Outcome]]:
         try:
-            return self.aggregator.decide(wires, hurried)
+            return self.aggregator.decide(tensors, hurried)
         except Exception as error:
             if hurried or not self.watching:
                 raise
             _log.warning("A second look failed, and the victim's answer is served: %s", error)
-            return self.aggregator.decide(wires, hurried=True)
+            return self.aggregator.decide(tensors, hurried=True)
 
     def _others(self, features: Array | None, scores: Array) -> Arrays:
         if self.others is None or features is None:
             return {}
-        given, named = self.others(features, scores), other_wires(self.blueprint.victim.spec)
-        return {wire: given[spec.name] for wire, spec in named.items()}
+        given, named = self.others(features, scores), other_tensors(self.blueprint.victim.spec)
+        return {tensor: given[spec.name] for tensor, spec in named.items()}
 
-    def _bare(self, wires: Arrays) -> tuple[Array | None, Array]:
+    def _bare(self, tensors: Arrays) -> tuple[Array | None, Array]:
         """The victim's own features and scores. In the paper's pipeline it has seen neither."""
         if not self.blueprint.config.traits.denoises:
-            return wires.get("features"), wires[VICTIM_OUTPUT]
+            return tensors.get("features"), tensors[VICTIM_OUTPUT]
         front, back = self.blueprint.steps.victim_front, self.blueprint.steps.victim_back
-        features = self.call(front, {"image": wires[INPUT]})["features"]
+        features = self.call(front, {"image": tensors[INPUT]})["features"]
         return features, self.call(back, {"features": features})[VICTIM_OUTPUT]
 
     def _count(
-        self, wires: Arrays, decided: Arrays, own: Array, flagged: Collection[int], hurried: bool
+        self, tensors: Arrays, decided: Arrays, own: Array, flagged: Collection[int], hurried: bool
     ) -> None:
         def answered(rows: Collection[int]) -> list[Answered]:
-            real = [row for row in rows if not is_probe(wires[INPUT][row])]
-            return [(wires[INPUT][row], self._answer(wires, decided, own, row)) for row in real]
+            real = [row for row in rows if not is_canary(tensors[INPUT][row])]
+            return [(tensors[INPUT][row], self._answer(tensors, decided, own, row)) for row in real]
 
         differing = np.flatnonzero(decided["cleann_label"][:, 0] != own)
-        changed = sum(not is_probe(wires[INPUT][row]) for row in differing)
+        changed = sum(not is_canary(tensors[INPUT][row]) for row in differing)
         self.counters.add(len(own) - len(flagged), answered(flagged), changed, hurried)
         self.counters.add_to_sample(answered(self.counters.draw(len(own))))
 
-    def _answer(self, wires: Arrays, decided: Arrays, own: Array, row: int) -> Answer:
+    def _answer(self, tensors: Arrays, decided: Arrays, own: Array, row: int) -> Answer:
         label, verdict = decided["cleann_label"][row, 0], Verdict(decided["cleann_verdict"][row, 0])
         served = own[row] if self.watching else label
         return Answer(
             time=datetime.now(UTC),
-            request_id=wires[REQUEST_ID][row][:_LONGEST_ID] if REQUEST_ID in wires else "",
+            request_id=tensors[REQUEST_ID][row][:_LONGEST_ID] if REQUEST_ID in tensors else "",
             generation=self.counters.generation,
             victim_label=int(own[row]),
             shield_label=int(label),
             served_label=None if verdict in self._rejected else int(served),
             verdict=verdict.name,
             reason=decided[REASON][row, 0].decode(),
-            sha256=hashlib.sha256(wires[INPUT][row].tobytes()).hexdigest(),
+            sha256=hashlib.sha256(tensors[INPUT][row].tobytes()).hexdigest(),
         )

@@ -31,7 +31,7 @@ from cleann_backend.triton.backend.reporter import Reporter
 from cleann_backend.triton.backend.requests import Adapter, Service
 from cleann_backend.triton.backend.warm_up import warm_aggregator, warm_steps
 from cleann_backend.triton.contract import generations, stored
-from cleann_backend.triton.contract.ports import other_wires, public_names, rows_batched
+from cleann_backend.triton.contract.ports import other_tensors, public_names, rows_batched
 
 
 def load(role: str, args: dict[str, str]) -> tuple[Adapter, ExitStack]:
@@ -47,7 +47,7 @@ def load(role: str, args: dict[str, str]) -> tuple[Adapter, ExitStack]:
         service = model.start()
         stub.settle()
         halved = {each["name"] for each in config["output"] if each["data_type"] == "TYPE_FP16"}
-        return Adapter(service, model.wires, _output_shapes(config), halved), cleanup.pop_all()
+        return Adapter(service, model.names, _output_shapes(config), halved), cleanup.pop_all()
 
 
 def _output_shapes(config: dict[str, Any]) -> dict[str, list[int]]:
@@ -79,9 +79,9 @@ class _Model:
         public = (
             public_names(blueprint.victim.spec) if stored.FACTS_KEY in config["parameters"] else {}
         )
-        wire_of = {name: wire for wire, name in public.items()}
-        names = [tensor["name"] for tensor in (*config["input"], *config["output"])]
-        self.wires = {name: wire_of.get(name, name) for name in names}
+        tensor_of = {name: tensor for tensor, name in public.items()}
+        declared = [port["name"] for port in (*config["input"], *config["output"])]
+        self.names = {name: tensor_of.get(name, name) for name in declared}
 
     def start(self) -> Service:
         blueprint, deployment = self._blueprint, self._deployment
@@ -141,14 +141,14 @@ class _Model:
         return Decider(blueprint, deployment, aggregator, self._call, counters, self._others())
 
     def _others(self) -> Callable[[Array, Array], Arrays] | None:
-        if other_wires(self._blueprint.victim.spec).keys().isdisjoint(self.wires.values()):
+        if other_tensors(self._blueprint.victim.spec).keys().isdisjoint(self.names.values()):
             return None
         from cleann_backend.stages.other_outputs import OtherOutputs
 
         return OtherOutputs(self._blueprint.victim, self._runtime("victim_back"))
 
     def _admission(self) -> Admission | None:
-        if stored.TICKET not in self.wires.values():
+        if stored.TICKET not in self.names.values():
             return None
         shared = last_returned(self._name, self._deployment.settings("aggregator").instances)
         return Admission(Room.of(self._deployment), self._cleanup.enter_context(shared))

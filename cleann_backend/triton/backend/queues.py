@@ -38,10 +38,11 @@ class Room(NamedTuple):
         return not waiting or (waiting < self.requests and waiting_bytes + size <= self.bytes)
 
 
-def bytes_of(wires: Arrays) -> int:
+def bytes_of(tensors: Arrays) -> int:
     """An array of image files counts for the files."""
     return sum(
-        sum(map(len, rows.flat)) if rows.dtype == object else rows.nbytes for rows in wires.values()
+        sum(map(len, rows.flat)) if rows.dtype == object else rows.nbytes
+        for rows in tensors.values()
     )
 
 

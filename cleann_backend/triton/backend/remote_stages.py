@@ -9,7 +9,7 @@ from cleann_backend.arrays import Arrays
 from cleann_backend.errors import CleannError
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.wiring import INPUT, Step
-from cleann_backend.triton.contract.ports import as_wire
+from cleann_backend.triton.contract.ports import as_tensor
 from cleann_backend.triton.contract.stored import Manifest, stage_model
 
 _BYTES_AT_ONCE = 2**18
@@ -25,9 +25,9 @@ class RemoteCall:
 
     def __init__(self, manifest: Manifest, generation: str, blueprint: Blueprint) -> None:
         self._name, self._deployment = manifest.name, manifest.deployment
-        self._generation, self._wires = generation, blueprint.wires
+        self._generation, self._specs = generation, blueprint.tensors
         self._input_type = manifest.input_type
-        self._tensors = {step.stage: step.inputs for step in blueprint.steps}
+        self._inputs = {step.stage: step.inputs for step in blueprint.steps}
         # BLS's own time-out ends only a wait in a queue. A thread lets us leave a stuck stage too.
         self._threads = ThreadPoolExecutor(2)  # The repairs call, and so may the main thread.
 
@@ -49,12 +49,12 @@ class RemoteCall:
             for start in range(0, len(next(iter(inputs.values()))), size)
         ]
         return {
-            wire: as_wire(np.concatenate([part[wire] for part in parts]), self._wires[wire])
-            for wire in step.outputs
+            tensor: as_tensor(np.concatenate([part[tensor] for part in parts]), self._specs[tensor])
+            for tensor in step.outputs
         }
 
     def _infer(self, step: Step, inputs: Arrays) -> Arrays:
-        tensors = {self._tensors[step.stage][port]: rows for port, rows in inputs.items()}
+        tensors = {self._inputs[step.stage][port]: rows for port, rows in inputs.items()}
         if self._input_type and INPUT in tensors:
             tensors[INPUT] = tensors[INPUT].astype(self._input_type)
         response = triton.InferenceRequest(

@@ -23,8 +23,8 @@ from cleann_backend.triton.backend.queues import (
     bytes_of,
     give_back,
 )
-from cleann_backend.triton.contract.ports import BYTES_BATCHED, as_wire
-from cleann_backend.triton.contract.probe import is_probe
+from cleann_backend.triton.contract.canary import is_canary
+from cleann_backend.triton.contract.ports import BYTES_BATCHED, as_tensor
 from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
 
 _log = logging.getLogger(__name__)
@@ -48,7 +48,7 @@ class Service:
     """The victim may mix the rows of a batch, so each request is computed alone."""
 
     def admit(self, given: Arrays) -> Arrays:
-        """One request's wires, if they are fit to share a batch with others."""
+        """One request's tensors, if they are fit to share a batch with others."""
         if ENCODED_INPUT in given:
             return self._decode(given[ENCODED_INPUT].ravel().tolist())
         # An image that comes with the victim's answer has been checked on its way there.
@@ -67,26 +67,26 @@ class Service:
 
     def compute(self, given: Arrays) -> tuple[Arrays, Array | None]:
         """The outputs; or, if rows need a second look, what `conclude` takes and which they are."""
-        wires = run(self.steps, self.call, given)
+        tensors = run(self.steps, self.call, given)
         if not self.decider:
-            return wires, None
-        judged = self.decider.aggregator.judged(wires)
+            return tensors, None
+        judged = self.decider.aggregator.judged(tensors)
         slow = judged[SCORE] > 1
         return (judged, slow) if slow.any() else (self.conclude(judged, hurried=False), None)
 
-    def ahead_of_verdicts(self, wires: Arrays, asked: Collection[str]) -> Arrays | None:
-        """The `asked` wires, if no second look could change them."""
+    def ahead_of_verdicts(self, tensors: Arrays, asked: Collection[str]) -> Arrays | None:
+        """The `asked` tensors, if no second look could change them."""
         if self.decider and self.decider.watching and _JUDGED.isdisjoint(asked):
-            return self.decider.victims_own(wires)
+            return self.decider.victims_own(tensors)
         return None
 
-    def conclude(self, wires: Arrays, hurried: bool) -> Arrays:
-        return self.decider(wires, hurried) if self.decider else wires
+    def conclude(self, tensors: Arrays, hurried: bool) -> Arrays:
+        return self.decider(tensors, hurried) if self.decider else tensors
 
-    def release(self, wires: Arrays) -> None:
+    def release(self, tensors: Arrays) -> None:
         """Raise if the deployment answers these outputs with an error."""
         if self.decider:
-            self.decider.release(wires["cleann_verdict"])
+            self.decider.release(tensors["cleann_verdict"])
 
     def _decode(self, files: list[bytes]) -> Arrays:
         from cleann_backend.images import decode_image, to_input  # No other model needs Pillow.
@@ -105,18 +105,18 @@ class Service:
 class Adapter:
     """Computes a batch once, and keeps one request's fault or delay from reaching the others.
 
-    `wires` goes from Triton's names for tensors to the wires, and `shapes` from an output's name
+    `names` goes from Triton's name for each tensor to ours, and `shapes` from an output's name
     to the shape that it has for one input. The outputs in `halved` are declared as float16.
     """
 
     def __init__(
         self,
         service: Service,
-        wires: Mapping[str, str],
+        names: Mapping[str, str],
         shapes: Mapping[str, list[int]],
         halved: Collection[str] = (),
     ) -> None:
-        self._service, self._wires, self._shapes = service, wires, shapes
+        self._service, self._names, self._shapes = service, names, shapes
         self._halved = halved
 
     def answer(self, requests: list[Any]) -> list[Any]:
@@ -168,15 +168,15 @@ class Adapter:
         return responses
 
     def _read(self, request: Any) -> Arrays:
-        specs, given = self._service.blueprint.wires, {}
-        for tensor in request.inputs():
-            wire = self._wires[tensor.name()]
-            given[wire] = as_wire(tensor.as_numpy(), specs.get(wire))
+        specs, given = self._service.blueprint.tensors, {}
+        for port in request.inputs():
+            tensor = self._names[port.name()]
+            given[tensor] = as_tensor(port.as_numpy(), specs.get(tensor))
         return given
 
     def _compute(self, admitted: dict[Any, Arrays]) -> dict[Any, Any]:
         try:
-            wires, slow = self._service.compute(_concatenate(list(admitted.values())))
+            tensors, slow = self._service.compute(_concatenate(list(admitted.values())))
         except Exception as error:
             if len(admitted) == 1 or isinstance(error, self._service.outages):
                 return {request: self._failure(error) for request in admitted}
@@ -187,27 +187,27 @@ class Adapter:
         responses, stop = {}, 0
         for request, given in admitted.items():
             start, stop = stop, stop + _rows(given)
-            own = {wire: rows[start:stop] for wire, rows in wires.items()}
+            own = {tensor: rows[start:stop] for tensor, rows in tensors.items()}
             asked = request.requested_output_names()
             if slow is None:
                 responses[request] = self._respond(asked, own)
             elif not slow[start:stop].any():
                 responses[request] = self._conclude(asked, own, hurried=False)
-            elif stop - start == 1 and is_probe(own[INPUT][0]):
+            elif stop - start == 1 and is_canary(own[INPUT][0]):
                 responses[request] = self._conclude(asked, own, hurried=True)
             else:
                 responses[request] = self._defer(request, own)
         return responses
 
-    def _defer(self, request: Any, wires: Arrays) -> Any:
+    def _defer(self, request: Any, tensors: Arrays) -> Any:
         """Queue a second look. Gives the response, or None if that has to wait for it."""
         asked, repair_queue, kept = (
             request.requested_output_names(),
             self._service.repair_queue,
-            _copied(wires),
+            _copied(tensors),
         )
         try:
-            early = self._service.ahead_of_verdicts(wires, [self._wires[name] for name in asked])
+            early = self._service.ahead_of_verdicts(tensors, [self._names[name] for name in asked])
         except Exception as error:
             return self._failure(error)
         if early is None:
@@ -218,25 +218,25 @@ class Adapter:
         repair_queue.add(partial(self._conclude, (), kept), bytes_of(kept))
         return self._response(asked, early)
 
-    def _conclude(self, asked: Collection[str], wires: Arrays, hurried: bool) -> Any:
+    def _conclude(self, asked: Collection[str], tensors: Arrays, hurried: bool) -> Any:
         try:
-            return self._respond(asked, self._service.conclude(wires, hurried))
+            return self._respond(asked, self._service.conclude(tensors, hurried))
         except Exception as error:
             return self._failure(error)
 
-    def _respond(self, asked: Collection[str], wires: Arrays) -> Any:
+    def _respond(self, asked: Collection[str], tensors: Arrays) -> Any:
         try:
-            self._service.release(wires)
-            return self._response(asked, wires)
+            self._service.release(tensors)
+            return self._response(asked, tensors)
         except Exception as error:
             return self._failure(error)
 
-    def _response(self, asked: Collection[str], wires: Arrays) -> Any:
+    def _response(self, asked: Collection[str], tensors: Arrays) -> Any:
         return triton.InferenceResponse(
             [
-                triton.Tensor(name, self._declared(name, wires[self._wires[name]]))
+                triton.Tensor(name, self._declared(name, tensors[self._names[name]]))
                 for name in asked
-                if self._wires[name] in wires
+                if self._names[name] in tensors
             ]
         )
 
@@ -263,21 +263,21 @@ def _send(request: Any, response: Any) -> None:
         _log.error("A response was not sent", exc_info=error)
 
 
-def _copied(wires: Arrays) -> Arrays:
+def _copied(tensors: Arrays) -> Arrays:
     """Triton may free a request's tensors once `answer` has returned."""
-    return {wire: rows.copy() for wire, rows in wires.items()}
+    return {tensor: rows.copy() for tensor, rows in tensors.items()}
 
 
-def _rows(wires: Arrays) -> int:
-    return len(next(iter(wires.values())))
+def _rows(tensors: Arrays) -> int:
+    return len(next(iter(tensors.values())))
 
 
 def _concatenate(parts: list[Arrays]) -> Arrays:
     if len(parts) == 1:
         return parts[0]
-    return {wire: np.concatenate([part[wire] for part in parts]) for wire in parts[0]}
+    return {tensor: np.concatenate([part[tensor] for part in parts]) for tensor in parts[0]}
 
 
 def _shaped(rows: Array, shape: list[int]) -> Array:
-    """The declared shape differs from the wire's by no more than axes of length one."""
+    """The declared shape differs from the tensor's by no more than axes of length one."""
     return np.ascontiguousarray(rows if -1 in shape else rows.reshape(len(rows), *shape))

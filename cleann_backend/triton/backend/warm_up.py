@@ -6,14 +6,14 @@ from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages import Blueprint, Runtime
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.wiring import INPUT, Call, Step, run
-from cleann_backend.triton.contract.ports import wires_given
-from cleann_backend.triton.contract.probe import probe
+from cleann_backend.triton.contract.canary import canary
+from cleann_backend.triton.contract.ports import tensors_given
 
 _DAMNING = 1000
 
 
 def warm_steps(blueprint: Blueprint, steps: Sequence[Step], call: Call) -> None:
-    run(steps, call, {wire: probe(blueprint.wires[wire]) for wire in wires_given(steps)})
+    run(steps, call, {tensor: canary(blueprint.tensors[tensor]) for tensor in tensors_given(steps)})
 
 
 def warm_aggregator(blueprint: Blueprint, step: Step, runtime: Runtime | None = None) -> None:
@@ -22,14 +22,14 @@ def warm_aggregator(blueprint: Blueprint, step: Step, runtime: Runtime | None = 
     Evidence against the input and against every repair takes it through the whole second look.
     """
 
-    def damning(wire: str, rows: int) -> Array:
-        spec = blueprint.wires[wire]
-        strength = _DAMNING if spec.dtype.startswith("float") and wire != INPUT else 1
-        return probe(spec).repeat(rows, 0) * strength
+    def damning(tensor: str, rows: int) -> Array:
+        spec = blueprint.tensors[tensor]
+        strength = _DAMNING if spec.dtype.startswith("float") and tensor != INPUT else 1
+        return canary(spec).repeat(rows, 0) * strength
 
     def stand_in(upstream: Step, inputs: Arrays) -> Arrays:
         rows = len(next(iter(inputs.values())))
-        return {wire: damning(wire, rows) for wire in upstream.outputs}
+        return {tensor: damning(tensor, rows) for tensor in upstream.outputs}
 
     aggregator = Aggregator(blueprint, stand_in, runtime)
-    aggregator({port: damning(wire, 1) for port, wire in step.inputs.items()})
+    aggregator({port: damning(tensor, 1) for port, tensor in step.inputs.items()})

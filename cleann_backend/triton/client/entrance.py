@@ -24,17 +24,17 @@ class Entrance:
         self._input = config.input[0]
         self._inner = inner_shape(config, self._input)
         self._most = config.max_batch_size or facts.max_batch_size
-        declared = {tensor.name for tensor in config.output}
-        names = {wire: wire for wire in VERDICTS}
+        declared = {port.name for port in config.output}
+        names = {tensor: tensor for tensor in VERDICTS}
         names[OUTPUT] = facts.scores or facts.victim.output.name
-        self.outputs = {wire: name for wire, name in names.items() if name in declared}
+        self.outputs = {tensor: name for tensor, name in names.items() if name in declared}
 
     def rows(self, batch: Array) -> int:
         """How many of `batch` go in one request."""
         fitting = min(self._most, max(1, _MAX_REQUEST_BYTES // batch[0].nbytes))
         return fitting if self._inner[0] == FREE else self._inner[0]
 
-    def tensor(self, batch: Array) -> InferInput:
+    def request_input(self, batch: Array) -> InferInput:
         """A model that insists on more rows than there are gets the last one again."""
         if (missing := self._inner[0] - len(batch)) > 0:
             batch = np.concatenate([batch, batch[-1:].repeat(missing, axis=0)])
@@ -45,10 +45,13 @@ class Entrance:
         tensor = InferInput(self._input.name, list(batch.shape), np_to_triton_dtype(batch.dtype))
         return tensor.set_data_from_numpy(batch)
 
-    def wires(self, result: InferResult, rows: int) -> Arrays:
-        wires = {wire: result.as_numpy(name) for wire, name in self.outputs.items()}
-        shapes = {OUTPUT: self._victim.output.shape, "cleann_mask": wires["cleann_mask"].shape[-2:]}
-        return {w: array.reshape(-1, *shapes.get(w, (1,)))[:rows] for w, array in wires.items()}
+    def results(self, result: InferResult, rows: int) -> Arrays:
+        tensors = {tensor: result.as_numpy(name) for tensor, name in self.outputs.items()}
+        shapes = {
+            OUTPUT: self._victim.output.shape,
+            "cleann_mask": tensors["cleann_mask"].shape[-2:],
+        }
+        return {w: array.reshape(-1, *shapes.get(w, (1,)))[:rows] for w, array in tensors.items()}
 
     def _outer_shape(self, batch: Array) -> list[int]:
         """Triton pairs the free axes on the two sides of a reshape in their order."""

@@ -16,8 +16,8 @@ from cleann_backend.shield import Prediction
 from cleann_backend.triton.client.connection import Address, BusyError, has_status
 from cleann_backend.triton.client.entrance import Entrance
 from cleann_backend.triton.contract import stored
+from cleann_backend.triton.contract.canary import MISFIT_SCORE, canary
 from cleann_backend.triton.contract.facts import Facts
-from cleann_backend.triton.contract.probe import MISFIT_SCORE, probe
 
 _RETRY_SECONDS = 0.1
 _MISFIT = (
@@ -69,7 +69,7 @@ class RemoteShield:
         start, before = time.monotonic(), self._successes()
         while True:
             try:
-                score = self.predict(probe(self.facts.victim.input)).score[0]
+                score = self.predict(canary(self.facts.victim.input)).score[0]
             except BusyError as error:
                 if self._is_working(str(error), before, time.monotonic() - start):
                     return None
@@ -151,18 +151,18 @@ class RemoteShield:
             parts = [
                 self._infer(entrance, batch[at : at + size]) for at in range(0, len(batch), size)
             ]
-        wires = {wire: np.concatenate([part[wire] for part in parts]) for wire in parts[0]}
-        return Prediction.from_wires(wires)
+        tensors = {tensor: np.concatenate([part[tensor] for part in parts]) for tensor in parts[0]}
+        return Prediction.from_tensors(tensors)
 
     def _infer(self, entrance: Entrance, batch: Array, attempt: int = 0) -> Arrays:
         try:
             result = self._client.infer(
                 entrance.config.name,
-                [entrance.tensor(batch)],
+                [entrance.request_input(batch)],
                 outputs=[InferRequestedOutput(name) for name in entrance.outputs.values()],
                 client_timeout=self._timeout,
             )
-            return entrance.wires(result, len(batch))
+            return entrance.results(result, len(batch))
         except InferenceServerException as error:
             # A proxy resets the streams of a replica that dies, and gRPC calls that CANCELLED.
             if attempt == self._retries or not has_status(error, "UNAVAILABLE", "CANCELLED"):

@@ -1,4 +1,4 @@
-"""The wires that cross a model's edge, and what Triton calls them."""
+"""The tensors that cross a model's edge, and what Triton calls them."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -15,35 +15,35 @@ VERDICTS = (*RESULTS, REASON, CHANGED)
 """All that NAME_verdicts gives."""
 
 
-def wires_read(steps: Iterable[Step]) -> list[str]:
-    return list(dict.fromkeys(wire for step in steps for wire in step.inputs.values()))
+def tensors_read(steps: Iterable[Step]) -> list[str]:
+    return list(dict.fromkeys(tensor for step in steps for tensor in step.inputs.values()))
 
 
-def wires_given(steps: Sequence[Step]) -> list[str]:
+def tensors_given(steps: Sequence[Step]) -> list[str]:
     """Those that `steps` read and do not make themselves."""
-    made = {wire for step in steps for wire in step.outputs}
-    return [wire for wire in wires_read(steps) if wire not in made]
+    made = {tensor for step in steps for tensor in step.outputs}
+    return [tensor for tensor in tensors_read(steps) if tensor not in made]
 
 
-def other_wires(victim: VictimSpec) -> dict[str, TensorSpec]:
-    """The victim's outputs besides its scores. Their own names might clash with a wire's."""
+def other_tensors(victim: VictimSpec) -> dict[str, TensorSpec]:
+    """The victim's outputs besides its scores. Their own names might clash with ours."""
     return {f"other_{index}": spec for index, spec in enumerate(victim.others)}
 
 
 def public_names(victim: VictimSpec) -> dict[str, str]:
-    """From each wire that clients see to the name that they know it by."""
+    """From each tensor that clients see to the name that they know it by."""
     own = {INPUT: victim.input.name, OUTPUT: victim.output.name}
-    return {wire: wire for wire in VERDICTS} | own
+    return {tensor: tensor for tensor in VERDICTS} | own
 
 
-def as_wire(tensor: Array, spec: TensorSpec | None) -> Array:
+def as_tensor(values: Array, spec: TensorSpec | None) -> Array:
     """Between stages, Triton carries one value an input as [n, 1], where the victim has [n].
 
     Clients of a TensorRT model may send float16 to a victim whose source takes float32.
     """
-    if spec and tensor.dtype == np.float16 and spec.dtype == "float32":
-        tensor = tensor.astype(np.float32)
-    return tensor.reshape(-1) if spec and not spec.shape else tensor
+    if spec and values.dtype == np.float16 and spec.dtype == "float32":
+        values = values.astype(np.float32)
+    return values.reshape(-1) if spec and not spec.shape else values
 
 
 def rows_batched(image: TensorSpec) -> int:

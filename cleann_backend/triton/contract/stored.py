@@ -50,7 +50,7 @@ PIPELINE = "pipeline"
 
 ENCODED_INPUT = "encoded_image"
 TICKET = "ticket"
-"""The wire by which the aggregator lets a request into an ensemble, and knows it on its return."""
+"""The tensor with which the aggregator lets a request into an ensemble, and knows it again."""
 
 REJECTION = "rejected by the shield"
 """Clients look for these words to tell a flagged request from a malformed one."""

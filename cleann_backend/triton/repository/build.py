@@ -70,7 +70,7 @@ def _write_payload(shield: Path, manifest: stored.Manifest, payload: Path) -> No
 
 
 def _name_generation(configs: Configs, payload: Path) -> str:
-    """The configs count too, since another release may wire the same shield another way."""
+    """The configs count too, since another release may connect the same shield another way."""
     whole = hashlib.sha256(digest(payload))
     for config in (*configs.stages().values(), *configs.pipelines(), *configs.entrances()):
         whole.update(config.SerializeToString(deterministic=True))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from cleann_backend.stages import Blueprint
-from cleann_backend.triton.contract.ports import other_wires
+from cleann_backend.triton.contract.ports import other_tensors
 from cleann_backend.triton.contract.stored import Hardware
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository.interface import Interface
@@ -57,10 +57,10 @@ def of_serving(deployment: Deployment, requests_apart: bool) -> Iterator[str]:
 
 def of_unguarded(victim: Victim, interface: Interface) -> Iterator[str]:
     unguarded = set(unguarded_outputs(victim))
-    for wire, spec in other_wires(victim.spec).items():
-        if wire in interface.tensors and spec.name in unguarded:
+    for tensor, spec in other_tensors(victim.spec).items():
+        if tensor in interface.tensors and spec.name in unguarded:
             yield (
-                f"the output {interface.tensors[wire].name!r} is served unguarded: it is the "
+                f"the output {interface.tensors[tensor].name!r} is served unguarded: it is the "
                 "victim's own, even for an input that is flagged"
             )
 

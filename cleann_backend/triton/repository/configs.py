@@ -12,7 +12,7 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.stages.wiring import INPUT, OUTPUT, RESULTS, Step
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.contract.facts import Facts
-from cleann_backend.triton.contract.ports import VERDICTS, rows_batched, wires_given, wires_read
+from cleann_backend.triton.contract.ports import VERDICTS, rows_batched, tensors_given, tensors_read
 from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
 from cleann_backend.triton.contract.tensors import FREE, declare, inner_shape
 from cleann_backend.triton.repository.interface import (
@@ -22,7 +22,7 @@ from cleann_backend.triton.repository.interface import (
 )
 
 _DECODE = Step(stored.DECODER, {ENCODED_INPUT: ENCODED_INPUT}, (INPUT,))
-_OUR_WIRES = {
+_OUR_TENSORS = {
     ENCODED_INPUT: TensorSpec(name=ENCODED_INPUT, dtype="object", shape=(1,)),
     TICKET: TensorSpec(name=TICKET, dtype="int64", shape=(1,)),
 }
@@ -45,7 +45,7 @@ class Configs:
         self._check_stage_names()
         self._limit = self._batch_limit(step.stage for step in blueprint.steps)
         self.interface = interface or of_victim(victim, self._limit, others=False)
-        self._specs = {**blueprint.wires, **_OUR_WIRES, OUTPUT: with_an_axis(victim.output)}
+        self._specs = {**blueprint.tensors, **_OUR_TENSORS, OUTPUT: with_an_axis(victim.output)}
         self._specs |= self.interface.tensors
         self._specs[INPUT] = self._specs[INPUT].model_copy(update={"shape": victim.declared_shape})
         if "suppressed" in self._specs:
@@ -79,14 +79,14 @@ class Configs:
         ]
 
     def _outputs(self) -> dict[str, list[str]]:
-        """The wires that each entrance gives."""
+        """The tensors that each entrance gives."""
         own, judged = self.interface.outputs, RESULTS if self._alone else VERDICTS
         outputs = {self._name: own if self._drop_in else [*own, *RESULTS]}
         if not self._alone:
             outputs[stored.verdicts_model(self._name)] = [*own, *judged]
         if self._deployment.encoded:
             outputs[stored.encoded_model(self._name)] = list(judged)
-        return {model: list(dict.fromkeys(wires)) for model, wires in outputs.items()}
+        return {model: list(dict.fromkeys(tensors)) for model, tensors in outputs.items()}
 
     @property
     def _alone(self) -> bool:
@@ -103,11 +103,11 @@ class Configs:
         """The wiring, with the victim's other outputs added to the last step's."""
         steps = self._blueprint.steps
         back, last = steps.victim_back, steps.aggregator
-        others = [wire for wire in self.interface.outputs if wire != OUTPUT]
+        others = [tensor for tensor in self.interface.outputs if tensor != OUTPUT]
         if self._fused:
             return [Step(stored.FUSED, {INPUT: INPUT}, (*last.outputs, *others))]
         if others:
-            features = {wire: wire for wire in back.inputs.values()}
+            features = {tensor: tensor for tensor in back.inputs.values()}
             last = Step(last.stage, {**last.inputs, **features}, (*last.outputs, *others))
         return [*steps.before_aggregator, last]
 
@@ -125,25 +125,25 @@ class Configs:
         ]
 
     def _reads_ticket(self, step: Step) -> bool:
-        return not self._fused and (step is self._steps[-1] or wires_read([step]) == [INPUT])
+        return not self._fused and (step is self._steps[-1] or tensors_read([step]) == [INPUT])
 
     def _stage(self, step: Step) -> pb.ModelConfig:
         last = step is self._steps[-1]
         admission, stages = last and not self._fused, self._stages_in(step)
         config, rows = self._inner_model(step, self._batch_limit(stages), last)
-        for wire in (*wires_read([step]), *[TICKET] * self._reads_ticket(step)):
-            optional = wire == TICKET or (admission and wire != INPUT)
-            config.input.add(**declare(self._inner(wire), rows), optional=optional)
-        for wire in (*step.outputs, *[TICKET] * admission):
-            config.output.add(**declare(self._inner(wire, final=last), rows))
+        for tensor in (*tensors_read([step]), *[TICKET] * self._reads_ticket(step)):
+            optional = tensor == TICKET or (admission and tensor != INPUT)
+            config.input.add(**declare(self._inner(tensor), rows), optional=optional)
+        for tensor in (*step.outputs, *[TICKET] * admission):
+            config.output.add(**declare(self._inner(tensor, final=last), rows))
         self._run_in_python(config, stages)
         return config
 
     def _pipeline(self, entrance: str, outputs: Sequence[str]) -> pb.ModelConfig:
         config, rows = self._inner_model(self._behind(entrance, outputs), self._limit, final=True)
         config.input.add(**declare(self._inner(INPUT), rows))
-        for wire in outputs:
-            config.output.add(**declare(self._inner(wire, final=True), rows))
+        for tensor in outputs:
+            config.output.add(**declare(self._inner(tensor, final=True), rows))
         self._run_as_ensemble(config, self._ticketed(), outputs, public={})
         return config
 
@@ -160,26 +160,26 @@ class Configs:
         name = stored.stage_model(self._name, step.stage, self._generation)
         return pb.ModelConfig(name=name, max_batch_size=0 if rows else limit), rows
 
-    def _inner(self, wire: str, final: bool = False) -> TensorSpec:
-        spec = self._specs[wire].model_copy(update={"name": wire})
+    def _inner(self, tensor: str, final: bool = False) -> TensorSpec:
+        spec = self._specs[tensor].model_copy(update={"name": tensor})
         return spec if final else with_an_axis(spec)
 
     def _needs_whole_shapes(self) -> bool:
         """Only a step that does not batch can hand an ensemble an output of shape [n]."""
-        return any(not self._specs[wire].shape for wire in self.interface.outputs)
+        return any(not self._specs[tensor].shape for tensor in self.interface.outputs)
 
     def _like_interface(self, name: str, outputs: Sequence[str]) -> pb.ModelConfig:
         config = pb.ModelConfig()
         config.CopyFrom(self.interface.config)
         config.name = name
-        for wire in outputs[len(self.interface.outputs) :]:
-            config.output.add(**self._beside_interface(wire))
+        for tensor in outputs[len(self.interface.outputs) :]:
+            config.output.add(**self._beside_interface(tensor))
         self._finish(config, [self._behind(name, outputs)], outputs)
         return config
 
-    def _beside_interface(self, wire: str) -> dict[str, object]:
+    def _beside_interface(self, tensor: str) -> dict[str, object]:
         """An output that has a batch axis exactly if the input has one."""
-        spec, config = self._specs[wire], self.interface.config
+        spec, config = self._specs[tensor], self.interface.config
         if config.max_batch_size:
             return declare(spec)
         shape = inner_shape(config, config.input[0])
@@ -192,12 +192,12 @@ class Configs:
             name=name,
             max_batch_size=min(self._limit, self._batch_limit([stored.DECODER])),
             input=[declare(self._specs[ENCODED_INPUT])],
-            output=[declare(self._specs[wire]) for wire in outputs],
+            output=[declare(self._specs[tensor]) for tensor in outputs],
         )
         labelled = (each for each in self.interface.config.output if each.label_filename)
-        for tensor, own in product(labelled, config.output):
+        for port, own in product(labelled, config.output):
             own.label_filename = (
-                tensor.label_filename if tensor.name == own.name else own.label_filename
+                port.label_filename if port.name == own.name else own.label_filename
             )
         self._finish(config, [_DECODE, self._behind(name, outputs)], outputs)
         return config
@@ -205,8 +205,8 @@ class Configs:
     def _finish(
         self, config: pb.ModelConfig, steps: Sequence[Step], outputs: Sequence[str]
     ) -> None:
-        tensors = [tensor.name for tensor in (*config.input, *config.output)]
-        for twice in {tensor for tensor in tensors if tensors.count(tensor) > 1}:
+        names = [port.name for port in (*config.input, *config.output)]
+        for twice in {name for name in names if names.count(name) > 1}:
             raise InputError(f"The shield needs the name {twice!r}: rename the victim's tensor.")
         # Or Triton would answer from a folder that is added later, with this version's weights.
         config.version_policy.specific.versions[:] = [int(self.interface.version)]
@@ -215,7 +215,7 @@ class Configs:
             stages = [stage for step in steps for stage in self._stages_in(step)]
             self._run_in_python(config, stages)
         else:
-            public = {wire: spec.name for wire, spec in self._specs.items()}
+            public = {tensor: spec.name for tensor, spec in self._specs.items()}
             self._run_as_ensemble(config, steps, outputs, public)
 
     def _facts(self) -> Facts:
@@ -252,19 +252,19 @@ class Configs:
         public: Mapping[str, str],
     ) -> None:
         config.platform = "ensemble"
-        outer = {*wires_given(steps), *outputs}
-        used = {*wires_read(steps), *outputs}
+        outer = {*tensors_given(steps), *outputs}
+        used = {*tensors_read(steps), *outputs}
 
-        def link(wire: str) -> str:
+        def link(tensor: str) -> str:
             """The generation keeps the inner names apart from the victim's."""
-            return public.get(wire, wire) if wire in outer else f"{wire}_{self._generation}"
+            return public.get(tensor, tensor) if tensor in outer else f"{tensor}_{self._generation}"
 
         for step in steps:
             config.ensemble_scheduling.step.add(
                 model_name=stored.stage_model(self._name, step.stage, self._generation),
                 model_version=int(stored.VERSION),
-                input_map={wire: link(wire) for wire in wires_read([step])},
-                output_map={wire: link(wire) for wire in step.outputs if wire in used},
+                input_map={tensor: link(tensor) for tensor in tensors_read([step])},
+                output_map={tensor: link(tensor) for tensor in step.outputs if tensor in used},
             )
 
     def _stages_in(self, step: Step) -> list[str]:
@@ -274,5 +274,5 @@ class Configs:
     def _batch_limit(self, stages: Iterable[str]) -> int:
         return min(self._deployment.settings(stage).max_batch_size for stage in stages)
 
-    def _public(self, wire: str) -> str:
-        return self._specs[wire].name
+    def _public(self, tensor: str) -> str:
+        return self._specs[tensor].name

@@ -8,7 +8,7 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig
 
 from cleann_backend.arrays import TensorSpec
 from cleann_backend.stages.wiring import INPUT, OUTPUT
-from cleann_backend.triton.contract.ports import other_wires
+from cleann_backend.triton.contract.ports import other_tensors
 from cleann_backend.triton.contract.stored import VERSION
 from cleann_backend.triton.contract.tensors import declare
 from cleann_backend.victim.spec import VictimSpec
@@ -19,7 +19,7 @@ class Interface:
     config: ModelConfig
     """With no name, and nothing about how the model is run."""
     tensors: Mapping[str, TensorSpec]
-    """By wire: the input and each output, as they are before any reshape for clients."""
+    """By tensor: the input and each output, as they are before any reshape for clients."""
     version: str = VERSION
     labels: Mapping[str, Path] = field(default_factory=dict)
     """The file for each `label_filename`."""
@@ -28,12 +28,12 @@ class Interface:
 
     @property
     def outputs(self) -> list[str]:
-        return [wire for wire in self.tensors if wire != INPUT]
+        return [tensor for tensor in self.tensors if tensor != INPUT]
 
 
 def of_victim(victim: VictimSpec, max_batch_size: int, *, others: bool) -> Interface:
-    outputs = {OUTPUT: victim.output, **(other_wires(victim) if others else {})}
-    outputs = {wire: with_an_axis(spec) for wire, spec in outputs.items()}
+    outputs = {OUTPUT: victim.output, **(other_tensors(victim) if others else {})}
+    outputs = {tensor: with_an_axis(spec) for tensor, spec in outputs.items()}
     config = ModelConfig(
         max_batch_size=max_batch_size,
         input=[declare(declared_input(victim))],

@@ -10,7 +10,7 @@ from cleann_backend.images.convert import fits
 from cleann_backend.limits import MAX_BATCH
 from cleann_backend.stages.wiring import INPUT, OUTPUT
 from cleann_backend.triton.contract import stored
-from cleann_backend.triton.contract.ports import other_wires
+from cleann_backend.triton.contract.ports import other_tensors
 from cleann_backend.triton.contract.tensors import FREE, Declared, data_type, inner_shape
 from cleann_backend.triton.repository.autocomplete import completed
 from cleann_backend.triton.repository.interface import Interface
@@ -67,21 +67,21 @@ def _keep_input(old: ModelConfig, config: ModelConfig, victim: VictimSpec) -> Te
 def _keep_outputs(
     old: ModelConfig, config: ModelConfig, victim: VictimSpec
 ) -> dict[str, TensorSpec]:
-    offered = {OUTPUT: victim.output, **other_wires(victim)}
-    wire_of = {spec.name: wire for wire, spec in offered.items()}
-    wire_of = {theirs: wire_of[ours] for theirs, ours in graph_names(old, wire_of).items()}
-    strangers = [tensor.name for tensor in old.output if tensor.name not in wire_of]
-    if len(strangers) == 1 and OUTPUT not in wire_of.values():
-        wire_of[strangers[0]] = OUTPUT  # Another backend has its own names.
+    offered = {OUTPUT: victim.output, **other_tensors(victim)}
+    tensor_of = {spec.name: tensor for tensor, spec in offered.items()}
+    tensor_of = {theirs: tensor_of[ours] for theirs, ours in graph_names(old, tensor_of).items()}
+    strangers = [port.name for port in old.output if port.name not in tensor_of]
+    if len(strangers) == 1 and OUTPUT not in tensor_of.values():
+        tensor_of[strangers[0]] = OUTPUT  # Another backend has its own names.
     kept = {}
-    for tensor in old.output:
-        if (wire := wire_of.get(tensor.name)) is None:
+    for port in old.output:
+        if (tensor := tensor_of.get(port.name)) is None:
             continue
-        config.output.append(tensor)
-        shape = _fit(config, config.output[-1], offered[wire])
+        config.output.append(port)
+        shape = _fit(config, config.output[-1], offered[tensor])
         if shape is None:
-            raise InputError(_misfit(old, tensor, offered[wire]))
-        kept[wire] = TensorSpec(name=tensor.name, dtype=_type(tensor, offered[wire]), shape=shape)
+            raise InputError(_misfit(old, port, offered[tensor]))
+        kept[tensor] = TensorSpec(name=port.name, dtype=_type(port, offered[tensor]), shape=shape)
     if not kept:
         raise InputError(
             f"The old model has no output called {victim.output.name!r}, as the victim has."

@@ -21,13 +21,13 @@ from cleann_backend.victim.safety.rows import find_crossings
 from cleann_backend.victim.session import Session
 
 
-def filled(probe: Array, rows: int) -> Array:
+def filled(trial: Array, rows: int) -> Array:
     """A batch of just this many rows."""
-    return probe[np.arange(rows) % len(probe)]
+    return trial[np.arange(rows) % len(trial)]
 
 
-def free_batch(model: ModelProto, probe: Array, expected: Array) -> ModelProto:
-    """A form of a model of fixed batch that gives `expected` for `probe` in one run, and is
+def free_batch(model: ModelProto, trial: Array, expected: Array) -> ModelProto:
+    """A form of a model of fixed batch that gives `expected` for `trial` in one run, and is
     proven to keep its rows apart.
 
     Failing that, the model as it is, which a `Session` runs in steps: slower, but as right.
@@ -35,7 +35,7 @@ def free_batch(model: ModelProto, probe: Array, expected: Array) -> ModelProto:
     for candidate in freed_forms(model):
         try:
             session = Session(candidate.SerializeToString(), threads=1)
-            same = all(agree(session(probe[:n])[0], expected[:n], model) for n in (len(probe), 1))
+            same = all(agree(session(trial[:n])[0], expected[:n], model) for n in (len(trial), 1))
             if same and not find_crossings(candidate):
                 return candidate
         except CleannError:

@@ -13,11 +13,11 @@ from onnx import ModelProto, TensorProto
 from cleann_backend.arrays import Array
 from cleann_backend.errors import CleannError
 from cleann_backend.victim.cutting.cuts import CutPoint, data_path, measured
-from cleann_backend.victim.cutting.writer import Writer
 from cleann_backend.victim.graphs import reads
 from cleann_backend.victim.safety.validity import malformed_as_input_error
 from cleann_backend.victim.session import Session
 from cleann_backend.victim.spec import Victim
+from cleann_backend.victim.writer import Writer
 
 LAYERS, MOST_BRANCH_ENDS = 9, 3
 LEAST_CHANNELS, MOST_CHANNELS = 5, 2048
@@ -76,7 +76,7 @@ def _channels(layer: CutPoint) -> int:
 
 def _appended(model: ModelProto, layers: list[CutPoint]) -> bytes:
     """Spoils `model`."""
-    writer, means = Writer(model, "channels_"), []
+    writer, means = Writer.beside(model, "channels_"), []
     for layer in layers:
         name, axes = layer.name, len(layer.shape)
         if layer.dtype != "float32":

@@ -72,24 +72,24 @@ def find_others(model: ModelProto, sample: Array, free_axes: tuple[int, ...] = (
     return Others()
 
 
-def with_others(victim: Victim, others: Others, probe: Array) -> Victim:
+def with_others(victim: Victim, others: Others, trial: Array) -> Victim:
     """Add to the back half each output that it then gives as the whole victim does."""
     if others.model is None:
         return victim
-    (features,) = Session(victim.front, threads=1)(probe)
+    (features,) = Session(victim.front, threads=1)(trial)
     free = Session(victim.back, threads=1).fixed_batch is None
     forms = list(freed_forms(others.model)) if free else [others.model]
     for name in (value.name for value in others.model.graph.output):
         for form in forms:
             with suppress(CleannError), malformed_as_input_error():
-                (own,) = Session(exposing(others.model, [name]), threads=1)(probe)
+                (own,) = Session(exposing(others.model, [name]), threads=1)(trial)
                 output = TensorSpec(name=name, dtype=own.dtype.name, shape=own.shape[1:])
                 longer = _extended(victim, form, output, others)
                 check_half(longer.back)
                 Session(following_graph(longer), threads=1)
                 found = Session(longer.back, threads=1)(features)[-1]
                 mixes = victim.spec.rows_apart and find_crossings(load_from_string(longer.back))
-                if len(own) == len(probe) and agree(found, own, form) and not mixes:
+                if len(own) == len(trial) and agree(found, own, form) and not mixes:
                     victim = longer
                     break
     if not (unguarded := unguarded_outputs(victim)):

@@ -35,19 +35,19 @@ class SeveralScoresError(InputError):
 
 
 def scores_first(
-    model: ModelProto, probe: Array, name: str | None, labelled: Sequence[str]
+    model: ModelProto, trial: Array, name: str | None, labelled: Sequence[str]
 ) -> tuple[ModelProto, str | None]:
     """The model with its class scores as the first output, and a note if they took some finding.
 
     `labelled` are the outputs that came with class names.
     """
     rows = declared_shape(model.graph.input[0])[0]
-    results = _results(model, filled(probe, rows))
+    results = _results(model, filled(trial, rows))
     note = None
     if not any(map(_is_float, results.values())) and (ranked := _ranked(model)):
         note = f"The victim gives only a label, so the shield gives its scores, {ranked[-1]!r}."
         model = with_outputs(model, [ranked[-1], *results])
-        results = _results(model, filled(probe, rows))
+        results = _results(model, filled(trial, rows))
     name = _choose(model, results, rows, name, labelled)
     if results[name].shape[:1] != (rows,):
         note = f"The victim's {name!r} has no batch axis for one image. The shield's has one."

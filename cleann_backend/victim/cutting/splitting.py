@@ -50,30 +50,30 @@ def split(
     Features that will be `denoised` must lie on the way to the output, if that can be had.
     """
     options = options or VictimOptions()
-    probe = _probe(samples, graph.input)
+    trial = _trial(samples, graph.input)
     rows = max(declared_shape(graph.model.graph.input[0])[0], 1)
-    model = with_input_shape(graph.model, (rows, *probe.shape[1:]))
+    model = with_input_shape(graph.model, (rows, *trial.shape[1:]))
     if -1 in graph.input.shape:
         run_trial(model)
     with malformed_as_input_error():
-        model, taken = scores_first(model, probe, options.output, list(graph.labels))
+        model, taken = scores_first(model, trial, options.output, list(graph.labels))
         axes = free_axes(graph.input, graph.layout)
-        others = find_others(model, probe, axes) if every_output else Others()
+        others = find_others(model, trial, axes) if every_output else Others()
         crossings = served_crossings(model, graph)
         model = with_outputs(model, [model.graph.output[0].name])
-        expected, steady = _answers(model, probe)
+        expected, steady = _answers(model, trial)
         output = _spec(model.graph.output[0].name, expected)
-        _compare_with_original(graph, probe, output.name, expected)
+        _compare_with_original(graph, trial, output.name, expected)
         activation, read = activation_of(model, expected, options.activation)
-        model = model if crossings else free_batch(model, probe, expected)
-        offered = plans(model, output, probe, options.split_at, widest)
+        model = model if crossings else free_batch(model, trial, expected)
+        offered = plans(model, output, trial, options.split_at, widest)
         if axes:
-            offered = for_any_size(offered, model, axes, probe, must_cut=denoised)
-        plan, halves = _first_sound(model, offered, others, probe, expected, steady)
+            offered = for_any_size(offered, model, axes, trial, must_cut=denoised)
+        plan, halves = _first_sound(model, offered, others, trial, expected, steady)
     names, unnamed = class_names(graph.labels, output)
     notes = (*graph.notes, taken, None if steady else _UNSTEADY, read, plan.note, unnamed)
     spec = VictimSpec(
-        input=graph.input.model_copy(update={"shape": probe.shape[1:]}),
+        input=graph.input.model_copy(update={"shape": trial.shape[1:]}),
         features=halves.features,
         output=output,
         layout=graph.layout,
@@ -88,7 +88,7 @@ def split(
         fingerprint=graph.fingerprint,
     )
     spec = spec.with_notes(*notes, crossings_note(crossings), sizes_note(spec), _int8_note(model))
-    return with_others(Victim(spec, halves.front, halves.back), others, probe)
+    return with_others(Victim(spec, halves.front, halves.back), others, trial)
 
 
 def _int8_note(model: ModelProto) -> str | None:
@@ -116,11 +116,11 @@ def _first_sound(
     model: ModelProto,
     offered: Iterable[Plan],
     others: Others,
-    probe: Array,
+    trial: Array,
     own: Array,
     steady: bool,
 ) -> tuple[Plan, Halves]:
-    """`own` is the victim's output for `probe`. Unless that is `steady`, no cut can be proved."""
+    """`own` is the victim's output for `trial`. Unless that is `steady`, no cut can be proved."""
     output = _spec(model.graph.output[0].name, own)
     for plan in offered:
         if plan.point.name == output.name:
@@ -129,10 +129,10 @@ def _first_sound(
             halves = (
                 tap(model, plan, output, others.carried)
                 if plan.tapped
-                else cut_in_two(model, plan.point, output, probe)
+                else cut_in_two(model, plan.point, output, trial)
             )
             check_half(halves.back)
-            (features,) = Session(halves.front, threads=1)(probe)
+            (features,) = Session(halves.front, threads=1)(trial)
             (found,) = Session(halves.back, threads=1)(features)
             same = agree(found, own, model) if steady else plan.tapped
             if same and np.abs(features[:, : halves.tapped]).max() < LARGEST_FEATURE:
@@ -147,7 +147,7 @@ def _spec(name: str, batch: Array) -> TensorSpec:
     return TensorSpec(name=name, dtype=batch.dtype.name, shape=batch.shape[1:])
 
 
-def _probe(samples: Array, spec: TensorSpec) -> Array:
+def _trial(samples: Array, spec: TensorSpec) -> Array:
     """A few samples and one turned round, so that even a single sample gives rows that differ."""
     fits = samples.ndim == len(spec.shape) + 1 and all(
         wanted in (-1, size) for size, wanted in zip(samples.shape[1:], spec.shape, strict=True)
@@ -160,22 +160,22 @@ def _probe(samples: Array, spec: TensorSpec) -> Array:
     return np.concatenate([samples[:_PROBE_SAMPLES], np.flip(samples[:1])])
 
 
-def _answers(model: ModelProto, probe: Array) -> tuple[Array, bool]:
+def _answers(model: ModelProto, trial: Array) -> tuple[Array, bool]:
     """The scores, and whether they are the same in another run and another order."""
     session = Session(model.SerializeToString(), threads=1)
-    (scores,) = session(probe)
+    (scores,) = session(trial)
     # Minus infinity rules a class out, which is sound so long as one is left.
-    if not np.isfinite(scores.reshape(len(probe), -1).max(axis=1)).all():
+    if not np.isfinite(scores.reshape(len(trial), -1).max(axis=1)).all():
         raise InputError("the victim gives NaN or infinity for the images: check `preprocess`")
-    return scores, agree(session(probe[::-1].copy())[0][::-1], scores, model)
+    return scores, agree(session(trial[::-1].copy())[0][::-1], scores, model)
 
 
-def _compare_with_original(graph: VictimGraph, probe: Array, name: str, scores: Array) -> None:
+def _compare_with_original(graph: VictimGraph, trial: Array, name: str, scores: Array) -> None:
     names = [output.name for output in graph.model.graph.output]
     if graph.original is None or name not in names:
         return
     rows = max(declared_shape(graph.model.graph.input[0])[0], 1)
-    results = [graph.original(filled(image[None], rows))[names.index(name)] for image in probe]
+    results = [graph.original(filled(image[None], rows))[names.index(name)] for image in trial]
     original = [result.reshape(rows, *scores.shape[1:])[0] for result in results]
     if not agree(scores, np.stack(original), graph.model):
         raise InputError(

@@ -10,7 +10,7 @@ from onnx import ModelProto, NodeProto, TensorProto, helper
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.victim.cutting.cuts import CutPoint, values_by_batch_size
 from cleann_backend.victim.cutting.plans import Plan
-from cleann_backend.victim.cutting.writer import Writer
+from cleann_backend.victim.cutting.pooling import flattened, pooled
 from cleann_backend.victim.graphs import (
     SHAPE_READERS,
     assemble,
@@ -21,6 +21,7 @@ from cleann_backend.victim.graphs import (
     needed_nodes,
     unused_name,
 )
+from cleann_backend.victim.writer import Writer
 
 _LARGEST_SCORE = 1e4
 """As a feature. A victim may rule a class out with minus infinity."""
@@ -54,13 +55,13 @@ def tap(
     model: ModelProto, plan: Plan, output: TensorSpec, carried: Sequence[CutPoint] = ()
 ) -> Halves:
     """The front is the whole victim. Behind the features it hands on its output and `carried`."""
-    source, writer = model.graph.input[0], Writer(model, "front/")
+    source, writer = model.graph.input[0], Writer.beside(model, "front/")
     rows = declared_shape(source)[0]
-    seen, width = (writer.pooled if plan.pooled else writer.flat)(plan.point)
+    seen, width = (pooled if plan.pooled else flattened)(writer, plan.point)
     if plan.point.name == output.name:
-        seen = writer.clipped(seen, _LARGEST_SCORE)
+        seen = writer.clipped(seen, -_LARGEST_SCORE, _LARGEST_SCORE)
     tail = [CutPoint(output.name, "", output.shape, output.dtype), *carried]
-    flat, widths = zip(*map(writer.flat, tail), strict=True)
+    flat, widths = zip(*(flattened(writer, layer) for layer in tail), strict=True)
     between = _row(unused_name(model, f"{plan.point.name}/") + "features", width + sum(widths))
     join = helper.make_node("Concat", [seen, *flat], [between.name], axis=1)
     features = declare(between.name, TensorProto.FLOAT, (rows, *between.shape))
@@ -75,11 +76,11 @@ def unpacking(
     model: ModelProto, row: str, start: int, tensors: Sequence[TensorSpec]
 ) -> list[NodeProto]:
     """Nodes that make each tensor from its stretch of `row`, under names that `model` lacks."""
-    writer = Writer(model, "unpacked/")
+    writer = Writer.beside(model, "unpacked/")
     for tensor in tensors:
         stop = start + math.prod(tensor.shape)
-        values = writer.add("Gather", row, writer.integers(*range(start, stop)), axis=1)
-        shaped, to = writer.reshaped(values, tensor.shape), _element_type(tensor.dtype)
+        values = writer.add("Gather", row, np.arange(start, stop, dtype=np.int64), axis=1)
+        shaped, to = writer.reshaped(values, -1, *tensor.shape), _element_type(tensor.dtype)
         writer.nodes.append(helper.make_node("Cast", [shaped], [tensor.name], to=to))
         start = stop
     return writer.nodes

@@ -11,11 +11,12 @@ from onnx import ModelProto, TensorProto, helper
 from cleann_backend.arrays import Array
 from cleann_backend.errors import CleannError
 from cleann_backend.victim.cutting.cuts import CutPoint, cut_points
-from cleann_backend.victim.cutting.writer import Writer
+from cleann_backend.victim.cutting.pooling import pooled
 from cleann_backend.victim.graphs import with_outputs
 from cleann_backend.victim.safety.validity import malformed_as_input_error
 from cleann_backend.victim.session import Session
 from cleann_backend.victim.spec import Victim
+from cleann_backend.victim.writer import Writer
 
 DEPTHS = (0.6, 1.0)
 """How far through the layers that still have positions each tap lies."""
@@ -50,9 +51,9 @@ def _features(front: ModelProto, victim: Victim) -> CutPoint:
 
 def _tapped(model: ModelProto, layers: list[CutPoint]) -> bytes:
     """Spoils `model`."""
-    graph, writer = model.graph, Writer(model, "tap_")
+    graph, writer = model.graph, Writer.beside(model, "tap_")
     taps = [
-        _normalised(writer, writer.pooled(layer)[0], _is_rectified(graph, layer.name))
+        _normalised(writer, pooled(writer, layer)[0], _is_rectified(graph, layer.name))
         for layer in dict.fromkeys(layers)
     ]
     joined = writer.add("Concat", *taps, axis=1)

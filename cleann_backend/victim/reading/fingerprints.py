@@ -124,16 +124,16 @@ def _answers_alike(victim: Victim, file: Path) -> bool | None:
 
     spec = victim.spec
     noise = np.random.default_rng(0).random((_PROBES, *spec.input.shape))
-    probe = (noise * 255 if spec.input.dtype == "uint8" else noise).astype(spec.input.dtype)
+    trial = (noise * 255 if spec.input.dtype == "uint8" else noise).astype(spec.input.dtype)
     try:
         graph = load_victim(file, VictimOptions(layout=spec.layout), False, spec.image_shape)
         named = any(value.name == spec.output.name for value in graph.model.graph.output)
-        other = split(graph, probe, VictimOptions(output=spec.output.name if named else None))
+        other = split(graph, trial, VictimOptions(output=spec.output.name if named else None))
         scores = []
         for each in victim, other:
             check_half(each.front)
             check_half(each.back)
-            features = Session(each.front, threads=1)(probe)[0]
+            features = Session(each.front, threads=1)(trial)[0]
             scores.append(Session(each.back, threads=1)(features)[0].reshape(_PROBES, -1))
     except CleannError:
         return None

@@ -72,7 +72,7 @@ def _first_error(length: int) -> float:
     return math.sqrt(length) + 2
 
 
-class ScreenedSearch(Search):
+class ShortlistSearch(Search):
     """`coherence` holds the largest magnitude off the diagonal of `gram`."""
 
     def __init__(

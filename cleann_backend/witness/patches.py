@@ -1,4 +1,4 @@
-"""An eye for small and special pictures: where a dictionary of their own patches responds."""
+"""An encoder for small and special pictures: where a dictionary of their own patches responds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ IMAGES_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
-class DictionaryEye:
+class PatchEncoder:
     """Codes every patch of the image's middle, and sums each atom's firing over a grid of cells."""
 
     shrinkage: ClassVar[float] = 1.0
@@ -68,25 +68,27 @@ class DictionaryEye:
     def name(self) -> str:
         return "dictionary"
 
-    def viewer(
+    def embedder(
         self,
         shape: tuple[int, ...],
         engine: Engine,
         threads: int | None,
         providers: Sequence[str] | None = None,
     ) -> Operator:
-        """From planes of this height and width to their views."""
+        """From planes of this height and width to their embeddings."""
         cut, respond = self._cutter(shape, engine), engine.affine(self.filters)
         down, across = (_cells(side - PATCH + 1) for side in self.size.tolist())
         quiet = np.array([ATOMS * self.quiet], np.float32)
 
-        def view(planes: Array) -> Array:
+        def embed(planes: Array) -> Array:
             if len(planes) > IMAGES_AT_ONCE:
                 starts = range(0, len(planes), IMAGES_AT_ONCE)
-                return np.vstack([view(planes[at : at + IMAGES_AT_ONCE]) for at in starts])
+                return np.vstack([embed(planes[at : at + IMAGES_AT_ONCE]) for at in starts])
             return _pooled(engine, respond(cut(planes)), quiet, down, across)
 
-        return view
+        return embed
+
+    viewer = embedder  # Its released name.
 
     def _cutter(self, shape: tuple[int, ...], engine: Engine) -> Operator:
         low, gain = self.low, self.gain
@@ -112,7 +114,7 @@ def _spherical_means(patches: Array, rng: np.random.Generator) -> Array:
 
 
 def _cells(positions: int) -> Array:
-    """[positions, CELLS]: overlapping tents, so that a small shift moves the view only a little."""
+    """[positions, CELLS]: overlapping tents, so that a small shift changes little."""
     places = (np.arange(positions)[:, None] + 0.5) * (CELLS + 1) / positions - 1
     return np.maximum(1 - np.abs(places - np.arange(CELLS)), 0).astype(np.float32)
 
@@ -166,7 +168,7 @@ def _plain_pooled(responses: Array, quiet: Array, down: Array, across: Array) ->
 def _pooled(responses: Array, quiet: Array, down: Array, across: Array) -> Array:
     rows, columns, zero = len(down), len(across), np.float32(0)
     count, atoms = len(responses) // (rows * columns), responses.shape[1]
-    views = np.zeros((count, CELLS, CELLS * 2 * atoms), np.float32)
+    embeddings = np.zeros((count, CELLS, CELLS * 2 * atoms), np.float32)
     firing, line = np.empty(2 * atoms, np.float32), np.empty(CELLS * 2 * atoms, np.float32)
     for image in range(count):
         for y in range(rows):
@@ -188,8 +190,8 @@ def _pooled(responses: Array, quiet: Array, down: Array, across: Array) -> Array
             for cell in range(CELLS):
                 if down[y, cell]:
                     for at in range(len(line)):
-                        views[image, cell, at] += down[y, cell] * line[at]
-    flat = views.reshape(count, -1)
+                        embeddings[image, cell, at] += down[y, cell] * line[at]
+    flat = embeddings.reshape(count, -1)
     for image in range(count):
         total = flat[image].sum() + np.float32(TINY)
         for at in range(flat.shape[1]):

@@ -10,8 +10,8 @@ from sklearn.datasets import load_sample_images
 from cleann_backend import InputError
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.engines import make_engine
-from cleann_backend.witness import DictionaryEye
-from cleann_backend.witness.graph import to_colours
+from cleann_backend.witness import PatchEncoder
+from cleann_backend.witness.colours import to_colours
 from cleann_backend.witness.pretrained import Pretrained
 from cleann_backend.witness.settings import EncoderSettings
 from cleann_backend.witness.trusted import TrustedEncoder
@@ -33,27 +33,27 @@ def photos():
 
 
 @pytest.mark.parametrize("kind", ["quick", "thorough"])
-def test_a_pretrained_eye_tells_subjects_apart_under_any_preprocessing(photos, kind):
-    def views(planes, ends, bgr):
+def test_a_pretrained_encoder_tells_subjects_apart_under_any_preprocessing(photos, kind):
+    def embeddings(planes, ends, bgr):
         shown = planes if kind == "quick" else planes.shape[2:]
-        eye = getattr(Pretrained(None), kind)(shown, to_colours(ends, bgr))
-        view = eye.viewer((160, 160), ENGINE, 1)
-        assert_array_equal(view(planes[2:]), view(planes)[2:])
-        return view(planes)
+        encoder = getattr(Pretrained(None), kind)(shown, to_colours(ends, bgr))
+        embed = encoder.embedder((160, 160), ENGINE, 1)
+        assert_array_equal(embed(planes[2:]), embed(planes)[2:])
+        return embed(planes)
 
-    usual = views(photos, tones(), False)
+    usual = embeddings(photos, tones(), False)
     likeness = usual @ usual.T
     assert min(likeness[0, 1], likeness[2, 3]) > likeness[:2, 2:].max() + 0.25
-    other = views(255 * photos[:, ::-1] - 128, tones(-128, 127), True)
+    other = embeddings(255 * photos[:, ::-1] - 128, tones(-128, 127), True)
     assert (usual * other).sum(axis=1).min() > 0.98
 
 
 def test_a_dictionary_sees_the_same_in_dimmer_light_and_in_any_batch(photos):
-    eye = DictionaryEye.fit(photos, tones(), 0.8, np.random.default_rng(0))
-    view = eye.viewer((160, 160), ENGINE, 1)
-    views = view(photos)
-    assert (views * view(photos / 2)).sum(axis=1).min() > 0.99 > views[0] @ views[2]
-    assert_allclose(view(np.tile(photos, (3, 1, 1, 1)))[8:], views, atol=1e-6)
+    encoder = PatchEncoder.fit(photos, tones(), 0.8, np.random.default_rng(0))
+    embed = encoder.embedder((160, 160), ENGINE, 1)
+    embeddings = embed(photos)
+    assert (embeddings * embed(photos / 2)).sum(axis=1).min() > 0.99 > embeddings[0] @ embeddings[2]
+    assert_allclose(embed(np.tile(photos, (3, 1, 1, 1)))[8:], embeddings, atol=1e-6)
 
 
 def mean_colour(path, shape, kind=TensorProto.FLOAT, operator="Identity", domain=""):
@@ -75,8 +75,10 @@ def mean_colour(path, shape, kind=TensorProto.FLOAT, operator="Identity", domain
 def assert_sees(encoder, features):
     (candidate,) = encoder.candidates((10, 12), tones(), False)
     expected = np.sign(features) * np.sqrt(np.abs(features) / np.abs(features).sum())
-    assert_allclose(candidate.eye.viewer((10, 12), ENGINE, 1)(PLAIN), [expected] * 2, atol=5e-3)
-    return candidate.eye
+    assert_allclose(
+        candidate.encoder.embedder((10, 12), ENGINE, 1)(PLAIN), [expected] * 2, atol=5e-3
+    )
+    return candidate.encoder
 
 
 @pytest.mark.parametrize(
@@ -97,8 +99,8 @@ def test_hugging_faces_preprocessing_is_read_and_a_broken_one_is_named(tmp_path)
     path = mean_colour(tmp_path / "onnx" / "model.onnx", ["n", 3, "h", "w"])
     published = {"crop_size": {"height": 6, "width": 9}, "image_mean": [0.3] * 3, "image_std": 0.5}
     (tmp_path / "preprocessor_config.json").write_text(json.dumps(published))
-    eye = assert_sees(TrustedEncoder(path, EncoderSettings()), COLOUR - 0.3)
-    assert eye.size.tolist() == [6, 9]
+    encoder = assert_sees(TrustedEncoder(path, EncoderSettings()), COLOUR - 0.3)
+    assert encoder.size.tolist() == [6, 9]
     (tmp_path / "preprocessor_config.json").write_text('{"image_std": -1}')
     with pytest.raises(InputError, match=r"preprocessor_config\.json does not give"):
         TrustedEncoder(path, EncoderSettings())
@@ -106,7 +108,7 @@ def test_hugging_faces_preprocessing_is_read_and_a_broken_one_is_named(tmp_path)
 
 def test_an_encoder_of_unknown_scaling_is_offered_in_each_usual_one(tmp_path):
     encoder = TrustedEncoder(mean_colour(tmp_path / "e.onnx", ["n", 3, 8, 8]), EncoderSettings())
-    names = [each.eye.name for each in encoder.candidates((10, 12), tones(), False)]
+    names = [each.encoder.name for each in encoder.candidates((10, 12), tones(), False)]
     assert (len(set(names)), names[0]) == (4, "e.onnx on ImageNet's mean and std")
 
 
