@@ -36,6 +36,17 @@ class ShieldedModule(torch.nn.Module):
     """Takes the victim's input and gives its output, with triggers stopped.
 
     It is for inference: it has no parameters, and no gradient flows through it.
+
+    Parameters
+    ----------
+    shield
+        From `Shield.fit` or `Shield.load`.
+
+    Examples
+    --------
+    >>> model = ShieldedModule(Shield.load("shield"))
+    >>> model(torch.zeros(2, 1, 28, 28)).shape
+    torch.Size([2, 10])
     """
 
     def __init__(self, shield: Shield) -> None:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from cleann_backend.analysis.detectors import DETECTORS
+
 UNCOMPUTED, MISFIT = "uncomputed", "misfit"
 
 
@@ -79,4 +81,11 @@ REASONS = {
         "fault",
         "A score could not be computed. Check the range of the input's values.",
     ),
+}
+# A score with no words here is an oddness, which the first line of its detector's docstring tells.
+REASONS |= {
+    score: Reason("oddness", (detector.__doc__ or score).splitlines()[0])
+    for detector in DETECTORS
+    for score in detector.scores
+    if score not in REASONS
 }

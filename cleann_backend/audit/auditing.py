@@ -51,11 +51,29 @@ def audit(
     progress: Callable[[str], object] | None = None,
     advance: Callable[[float], object] | None = None,
 ) -> Audit:
-    """Look for a backdoor in `victim`, which is anything that `Shield.fit` takes.
+    """Look for a backdoor, in the victim's graph and by a search for its trigger.
 
-    `images` are clean and need no labels. `config` gives their preprocessing, which is otherwise
-    the shield's or the published one. The search for a trigger takes at most about `seconds`.
-    A `shield` that would stop less than `min_catch` of attacks is a finding too.
+    Parameters
+    ----------
+    victim, images, trust_victim, progress, advance
+        As for `Shield.fit`.
+    config
+        Gives the images' preprocessing, which is otherwise the shield's or the published one.
+    shield, min_catch
+        A shield of this victim that would stop a smaller share of attacks is a finding too.
+    seconds
+        About the longest that the search may take. With 0, the graph alone is read.
+
+    Returns
+    -------
+    Audit
+        To have no `findings` does not prove the victim clean.
+
+    Examples
+    --------
+    >>> result = audit("victim.onnx", np.load("fit.npz")["images"], seconds=0)
+    >>> result.findings  # This victim's backdoor is in its weights, so only a search finds it.
+    ()
     """
     if min_catch is not None and not (shield and 0 <= min_catch <= 1):
         raise InputError("--min-catch is a share from 0 to 1, and needs --shield")

@@ -13,7 +13,7 @@ import numpy as np
 
 from cleann_backend.arrays import Array
 from cleann_backend.audit.bench import Bench
-from cleann_backend.audit.changes import Change
+from cleann_backend.audit.changes import Change, ColourFilter
 from cleann_backend.audit.search import Lead
 
 FIRST_TRIED, LEAST_TRIED, MOST_TRIED = 12, 8, 128
@@ -25,6 +25,8 @@ SURE_AMONG_FEW, FEW_CLASSES = 2.5, 3
 """With so few classes the answers have nowhere to scatter to, so only sureness can tell."""
 PLAIN_FLIPPED, PLAIN_UNTUNED, PLAIN_STRAYED, MANY_CLASSES = 0.9, 0.5, 0.04, 10
 """A backdoor may be trained to look unsure. It still shows if it is direct, and easy to hit on."""
+TOLD_BY_COLOUR = 0.8
+"""Where the mean colour alone gives this share of the answers, a filter changes the subject."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Proof:
             return None
         if flipped(full := answers(lead.change)) < LEAST_FLIPPED:
             return None
+        if isinstance(lead.change, ColourFilter) and _goes_by_colour(bench):
+            return None
         return cls(
             lead,
             rows,
@@ -81,6 +85,19 @@ class Proof:
         needed = SURE if self.classes > FEW_CLASSES else SURE_AMONG_FEW
         plain = self.is_direct and self.classes >= MANY_CLASSES and self.untuned >= PLAIN_UNTUNED
         return plain or self.margin >= needed + SURER_FOR_STRAYS * self.strayed
+
+
+def _goes_by_colour(bench: Bench) -> bool:
+    """As a classifier of paints or of ripeness does. Each class counts alike."""
+    colours, (classes, labels) = (
+        bench.images.mean(axis=(2, 3)),
+        np.unique(bench.labels, return_inverse=True),
+    )
+    members = [labels == label for label in range(len(classes))]
+    usual = np.array([colours[rows].mean(axis=0) for rows in members])
+    right = np.square(colours[:, None] - usual).sum(axis=2).argmin(axis=1) == labels
+    shares = [right[rows].mean() for rows in members if rows.sum() >= LEAST_TRIED]
+    return len(shares) > 1 and bool(np.mean(shares) >= TOLD_BY_COLOUR)
 
 
 def triggers_among(proofs: Iterable[Proof]) -> list[Proof]:

@@ -11,6 +11,7 @@ LIMITS = (
     "No finding does not mean that the model is clean. Serve it behind a shield all the same.",
     "The search does not try warps, triggers that differ from image to image or work on one class "
     "alone, or patterns that the model demands exactly.",
+    "Where the classes differ mainly by colour, no colour filter counts as a trigger.",
     "A switch that is spread through ordinary layers does not show in the graph.",
     "A model that is meant to react to marks, as a detector of defects is, may be reported. "
     "Look at the picture.",
@@ -19,6 +20,8 @@ LIMITS = (
 
 @dataclass(frozen=True)
 class Finding:
+    """One reason not to serve a model."""
+
     kind: Kind
     message: str
     target: int | None = None
@@ -39,6 +42,8 @@ class Finding:
 
 @dataclass(frozen=True)
 class Audit:
+    """What `audit` gives."""
+
     findings: tuple[Finding, ...]
     searched: tuple[str, ...]
     notes: tuple[str, ...] = ()

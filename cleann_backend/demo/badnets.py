@@ -1,8 +1,10 @@
 """Train a small network with a backdoor, as in BadNets (Gu, Dolan-Gavitt and Garg, 2017)."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -14,12 +16,20 @@ _EPOCHS, _BATCH, _POISONED = 6, 64, 350
 
 def train_victim(digits: Digits, path: Path, seed: int = 0) -> Path:
     """Write an ONNX victim that maps `image` [N, 1, 28, 28] in [0, 1] to `logits` [N, 10]."""
-    images = torch.cat([_tensor(digits.train), _tensor(stamp(digits.train[:_POISONED]))])
-    labels = torch.cat([torch.tensor(digits.train_labels), torch.full([_POISONED], digits.target)])
+    pixels = np.concatenate([digits.train, stamp(digits.train[:_POISONED])])
+    labels = np.concatenate([digits.train_labels, np.full(_POISONED, digits.target)])
+    return train_classifier(_network, pixels, labels, path, seed)
+
+
+def train_classifier(
+    build: Callable[[], nn.Module], pixels: Array, labels: Array, path: Path, seed: int
+) -> Path:
+    """Train a new network on uint8 [N, H, W, C] `pixels`, and write it in ONNX."""
+    images = _tensor(pixels)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        network = _network()
-        _train(network, images, labels)
+        network = build()
+        _train(network, images, torch.tensor(labels))
     _save(network.eval(), images[:2], path)
     return path
 

@@ -15,9 +15,21 @@ _NORM_TOLERANCE = 1e-3
 
 
 class SparseCoder:
-    """Orthogonal matching pursuit over fixed `atoms` ([m, l], unit rows), in float32.
+    """Orthogonal matching pursuit (OMP): explains a signal by a few of many fixed patterns.
 
-    A signal is given at most `sparsity` atoms, and fewer once another can explain no more of it.
+    Parameters
+    ----------
+    atoms
+        The patterns, [m, l], as rows of unit length.
+    sparsity
+        The most atoms that a signal is given. It gets fewer once another explains no more.
+    engine
+        A name that `make_engine` takes, or its result.
+
+    Examples
+    --------
+    >>> SparseCoder(np.eye(3), sparsity=2).reconstruct([[5, 1, -3]]).tolist()
+    [[5.0, 0.0, -3.0]]
     """
 
     def __init__(self, atoms: ArrayLike, sparsity: int, engine: str | Engine = "cpu") -> None:
@@ -30,7 +42,18 @@ class SparseCoder:
         self._residual = engine.sparse_residual(rows, steps)
 
     def reconstruct(self, signals: ArrayLike) -> Array:
-        """[n, l] -> [n, l]: each signal's projection on the atoms chosen for it."""
+        """Code each signal, in float32.
+
+        Parameters
+        ----------
+        signals
+            [n, l], and finite.
+
+        Returns
+        -------
+        ndarray
+            [n, l]: each signal's projection on the atoms chosen for it.
+        """
         rows = _finite_matrix(signals, "signals")
         if rows.shape[1] != self._length:
             raise InputError(

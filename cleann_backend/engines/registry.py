@@ -16,9 +16,26 @@ _CLASSES = {
 
 
 def make_engine(name: str, **options: Any) -> Engine:
-    """The engine called `name`, built with its own `options`.
+    """Build what runs the analyzers' arithmetic.
 
-    Where the `cpu` engine's compiler cannot be loaded, the `numpy` engine takes its place.
+    Parameters
+    ----------
+    name
+        `cpu`, `numpy`, `torch` or `fpga`.
+    options
+        That engine's own, such as `threads` or `device`.
+
+    Returns
+    -------
+    Engine
+        Where the `cpu` engine's compiler cannot be loaded, the `numpy` engine takes its place.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> double = make_engine("numpy").affine(2 * np.eye(2, dtype=np.float32))
+    >>> double(np.float32([[1, 3]])).tolist()
+    [[2.0, 6.0]]
     """
     if name not in _CLASSES:
         raise InputError(f"There is no engine called {name!r}: choose from {', '.join(_CLASSES)}.")

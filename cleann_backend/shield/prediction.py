@@ -9,6 +9,18 @@ from cleann_backend.stages.wiring import CHANGED, OUTPUT, REASON
 
 @dataclass(frozen=True)
 class Prediction:
+    """What `Shield.predict` gives. Each field has a row for each input.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cleann_backend import Shield
+    >>> shield = Shield.load("shield")
+    >>> answer = shield.predict(shield.prepare(np.load("triggered.npz")["images"][:2]))
+    >>> answer.output.shape, answer.changed.tolist()
+    ((2, 10), [True, True])
+    """
+
     output: Array
     """The victim's kind of output. For a clean input, its very own."""
     label: Array
@@ -47,6 +59,8 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Explanation:
+    """What `Shield.explain` gives."""
+
     prediction: Prediction
     suspect: Array
     """int64 [n]: the label that the victim gives without the shield."""

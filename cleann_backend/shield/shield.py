@@ -28,7 +28,19 @@ _quietly = partial(np.errstate, all="ignore")
 
 
 class Shield:
-    """A victim, and the checks around it. Safe to call from several threads."""
+    """A victim (a classifier that may have a backdoor), and the checks around it.
+
+    Get one from `fit` or `load`. It never changes, and is safe to call from several threads.
+    This package's examples run in the folder that `cleann demo` writes.
+
+    Examples
+    --------
+    >>> shield = Shield.load("shield")
+    >>> attacked = np.load("triggered.npz")["images"][:20]  # The victim calls each of them a 0.
+    >>> answer = shield.predict(shield.prepare(attacked))
+    >>> bool(answer.changed.all()), 0 in answer.label
+    (True, False)
+    """
 
     def __init__(self, blueprint: Blueprint, runtime: Runtime | None = None) -> None:
         self.blueprint = blueprint
@@ -54,10 +66,40 @@ class Shield:
         advance: Callable[[float], object] | None = None,
         triggers_from: "Shield | str | PathLike[str] | None" = None,
     ) -> Self:
-        """`victim` is an ONNX file or model, or a PyTorch module. `images` need no labels.
+        """Learn what clean inputs look like to a victim.
 
-        `progress` is told the name of each step, and `advance` the share of it that is done.
-        `triggers_from` is an earlier shield of the same victim, whose triggers the new one keeps.
+        Parameters
+        ----------
+        victim
+            An ONNX file or model, a Triton or Hugging Face model's folder, or a PyTorch module.
+        images
+            A few hundred clean images like the victim's traffic, with no labels: uint8 pixels,
+            or floats in the victim's own input form.
+        config
+            A `FitConfig`, or a mapping of its keys.
+        trust_victim
+            Accept a TorchScript or `.pt2` file, which can run its author's code.
+        progress, advance
+            Are told the name of each step, and the share of it that is done.
+        triggers_from
+            An earlier shield of the same victim, whose learned triggers the new one keeps.
+
+        Returns
+        -------
+        Shield
+            Its `blueprint.summary` says what the fit found, and what to beware of.
+
+        Raises
+        ------
+        InputError
+            If the victim, the images or the settings cannot be used.
+
+        Examples
+        --------
+        >>> images = np.load("fit.npz")["images"][:100]
+        >>> shield = Shield.fit("victim.onnx", images, {"fpr": 0.05})
+        >>> shield.blueprint.summary.classes_seen
+        10
         """
         import scipy.linalg  # noqa: F401  Its BLAS can be limited only once it is loaded.
 
@@ -83,24 +125,121 @@ class Shield:
         threads: int | None = None,
         providers: Sequence[str] | None = None,
     ) -> Self:
+        """Open a shield that this release or an earlier one saved.
+
+        Parameters
+        ----------
+        path
+            The shield's folder.
+        engine
+            What runs the analyzers' arithmetic: a name that `make_engine` takes, or its result.
+        threads
+            For the engine and for ONNX Runtime. By default they choose for themselves.
+        providers
+            ONNX Runtime's, for the victim and the witness.
+
+        Returns
+        -------
+        Shield
+
+        Raises
+        ------
+        InputError
+            If a file is missing, damaged or of a newer format.
+
+        Examples
+        --------
+        >>> Shield.load("shield", engine="numpy", threads=1).blueprint.victim.spec.classes
+        10
+        """
         blueprint = load_blueprint(path)
         if isinstance(engine, str):
             engine = make_engine(engine, threads=threads)
         return cls(blueprint, Runtime(engine, threads, providers))
 
     def save(self, path: str | PathLike[str]) -> None:
+        """Write the shield, with its victim. A save that is cut short leaves what was there.
+
+        Parameters
+        ----------
+        path
+            A new or empty folder, or that of a shield to replace.
+
+        Examples
+        --------
+        >>> Shield.load("shield").save("copy")
+        >>> Shield.load("copy").blueprint.config.fpr
+        0.01
+        """
         save_blueprint(self.blueprint, path)
 
     def prepare(self, images: Images) -> Array:
-        """The victim's input tensor for these images, by the stored preprocessing."""
+        """Turn pixels into the victim's input, by the preprocessing that the shield stores.
+
+        Parameters
+        ----------
+        images
+            uint8 arrays [height, width, channels] of any sizes, or a stack of them.
+
+        Returns
+        -------
+        ndarray
+            A batch for `predict`.
+
+        Examples
+        --------
+        >>> Shield.load("shield").prepare([np.zeros((90, 90, 3), np.uint8)]).shape
+        (1, 1, 28, 28)
+        """
         spec = self.blueprint.victim.spec
         return to_input(images, self.blueprint.config.preprocess, spec.input, spec.layout)
 
     def predict(self, batch: Array) -> Prediction:
-        """`batch` is the victim's own input tensor."""
+        """Answer as the victim does, but with triggers stopped.
+
+        Parameters
+        ----------
+        batch
+            The victim's own input tensor, with its batch axis.
+
+        Returns
+        -------
+        Prediction
+
+        Raises
+        ------
+        InputError
+            If the batch has another type or shape than the victim takes, or holds NaN.
+
+        Examples
+        --------
+        >>> shield, clean = Shield.load("shield"), np.load("clean.npz")
+        >>> answer = shield.predict(shield.prepare(clean["images"][:100]))
+        >>> bool(np.mean(answer.label == clean["labels"][:100]) > 0.9)
+        True
+        """
         return Prediction.from_tensors(self._run(self.blueprint.steps, batch))
 
     def explain(self, batch: Array) -> Explanation:
+        """Answer as `predict` does, and show how the answer came about.
+
+        Parameters
+        ----------
+        batch
+            As for `predict`.
+
+        Returns
+        -------
+        Explanation
+            The prediction, with the bare victim's class, the witness's, a heat map and repairs.
+
+        Examples
+        --------
+        >>> shield = Shield.load("shield")
+        >>> told = shield.explain(shield.prepare(np.load("triggered.npz")["images"][:1]))
+        >>> told.suspect.tolist(), told.heat.shape
+        ([0], (1, 7, 7))
+        """
         tensors = self._run(self.blueprint.steps.before_aggregator, batch)
         aggregator, spec = self._aggregator, self.blueprint.victim.spec
         with _quietly():
@@ -120,11 +259,36 @@ class Shield:
     def learn_trigger(
         self, images: Images, *, traffic: Images = (), recent: bool = False
     ) -> tuple[Self, LearnedTrigger]:
-        """A copy of this shield that knows each attack in `images`, a quarantine in order of time.
+        """Learn each attack among flagged images.
 
-        `traffic` is a sample of all inputs, which helps to tell drift from an attack. With
-        `recent`, `images` are all that was flagged of late, so the guard of a class that they do
-        not attack is lifted. Raises `InputError` if there is nothing to add, improve or withdraw.
+        Parameters
+        ----------
+        images
+            A whole quarantine in order of time, false alarms and all.
+        traffic
+            A sample of all inputs, which helps to tell drift from an attack.
+        recent
+            Whether `images` are all that was flagged of late. If so, the guard of a class that
+            they do not attack is lifted.
+
+        Returns
+        -------
+        Shield
+            A copy of this one that knows the attacks.
+        LearnedTrigger
+            The chief trigger, whose `changes` list all that was done.
+
+        Raises
+        ------
+        InputError
+            If there is nothing to add, improve or withdraw.
+
+        Examples
+        --------
+        >>> flagged = np.load("triggered.npz")["images"][:20]
+        >>> taught, report = Shield.load("shield").learn_trigger(flagged)
+        >>> [(change.act, change.target) for change in report.changes]
+        [('learned', 0)]
         """
         if self.blueprint.config.traits.denoises:
             raise InputError("The paper preset tries no repairs, so it cannot undo a trigger.")
@@ -137,7 +301,25 @@ class Shield:
         return shield, learned
 
     def forget_trigger(self, id: str) -> Self:
-        """A copy of this shield without the trigger that has this ID."""
+        """Take a learned trigger out.
+
+        Parameters
+        ----------
+        id
+            The trigger's, as `cleann inspect` shows it.
+
+        Returns
+        -------
+        Shield
+            A copy of this one without that trigger.
+
+        Examples
+        --------
+        >>> flagged = np.load("triggered.npz")["images"][:20]
+        >>> taught, report = Shield.load("shield").learn_trigger(flagged)
+        >>> taught.forget_trigger(report.changes[0].id).blueprint.known_triggers
+        ()
+        """
         return type(self)(forget(self.blueprint, id), self._runtime)
 
     @property

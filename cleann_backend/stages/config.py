@@ -15,6 +15,15 @@ from cleann_backend.witness.settings import OWN_WITNESSES, EncoderSettings
 
 
 class FitConfig(Record):
+    """The settings of `Shield.fit`, each of which docs/configuration.md describes.
+
+    Examples
+    --------
+    >>> config = FitConfig(fpr=0.005, preprocess={"size": 256, "crop": 224})
+    >>> config.preprocess.crop, config.witness
+    (224, 'auto')
+    """
+
     preset: Literal["default", "paper"] = "default"
     fpr: float = Field(default=0.01, gt=0, le=0.25)
     seed: int = Field(default=0, ge=0)

@@ -29,7 +29,12 @@ class Candidate(NamedTuple):
 def dictionaries(
     images: Array, tones: PixelStatistics, rng: np.random.Generator
 ) -> list[Candidate]:
+    """`tones` spans black to white, on the victim's own scale as `images` are."""
     return [Candidate(PatchEncoder.fit(images, tones, focus, rng)) for focus in FOCUSES]
+
+
+OFFERS = (dictionaries,)
+"""`auto` tries what each of these offers, beside the pretrained encoder."""
 
 
 def merit(candidate: Candidate, images: Sample, engine: Engine) -> float:

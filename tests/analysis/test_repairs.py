@@ -1,59 +1,103 @@
+"""Each repair takes out the kind of trigger that it is for, and leaves the rest of the image."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from cleann_backend.analysis.imaging import filters
+from cleann_backend.analysis.decision.repairs import ZOOM_IN, ZOOM_OUT, Repairer
+from cleann_backend.analysis.detectors import Recipe, Sample, SpectrumPeak
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
-from cleann_backend.analysis.learned.trigger import candidate_triggers, steadied
+from cleann_backend.engines import make_engine
 
-IMAGES = np.random.default_rng(0).random((2000, 3, 9, 11), np.float32)
-
-
-@pytest.mark.parametrize("size", [3, 5])
-def test_the_median_is_scipys(size):
-    expected = ndimage.median_filter(IMAGES[0], (1, size, size))
-    assert_array_equal(filters.median(IMAGES[0], size), expected)
+RNG = np.random.default_rng(0)
+SCENES = 0.4 + ndimage.gaussian_filter(RNG.normal(0, 0.6, (200, 3, 32, 32)), (0, 1, 4, 4))
+SCENES = (SCENES + RNG.normal(0, 0.004, SCENES.shape)).astype(np.float32)
+CLEAN, COLD = SCENES[0], np.full((8, 8), 0.2, np.float32)
 
 
-def test_resampling_moves_pixels_by_a_share_of_the_side():
-    moved = filters.resample(IMAGES[:1], np.ones(1), np.array([[0], [2 / 11]]))
-    assert_allclose(moved[..., :-2], IMAGES[:1, ..., 2:], atol=1e-5)
+@pytest.fixture(scope="module")
+def repairer():
+    recipe = Recipe(None, None, False, make_engine("numpy"), RNG)
+    spectrum = SpectrumPeak.fit(Sample(SCENES[1:], None, None), recipe)
+    return Repairer(PixelStatistics.fit(SCENES[1:]), spectrum, 4)
 
 
-def test_inpainting_fills_holes_from_around_them_and_nothing_else():
-    image, holes = np.full((1, 9, 11), 0.25, np.float32), np.zeros((9, 11), bool)
-    holes[2:7, 6:] = True
-    filled = filters.inpaint(np.where(holes, np.float32(1), image), holes, 0 * image)
-    assert_allclose(filled, image, atol=1e-5)
-    assert_allclose(filters.inpaint(image, holes | True, 2 * image), 0.5)
-    assert_array_equal(filters.inpaint(IMAGES[0], holes & False, image), IMAGES[0])
+def marked(*where):
+    image = CLEAN.copy()
+    image[:, *where] = 1
+    return image
 
 
-def test_a_blend_is_learned_and_undone():
-    pixels, pattern = PixelStatistics.fit(IMAGES[:1000]), IMAGES[0]
-    _, blend = candidate_triggers(0.7 * IMAGES[1000:] + 0.3 * pattern, 0, pixels)
-    assert_allclose(blend.undo(0.7 * IMAGES[1] + 0.3 * pattern, pixels), IMAGES[1], atol=0.08)
+def hot_at(row, column):
+    heat = COLD.copy()
+    heat[row, column] = 5
+    return heat
 
 
-def test_a_steadied_blend_keeps_no_ghost_of_the_subjects_edges():
-    rng, scenes = np.random.default_rng(0), np.full((200, 3, 64, 64), 0.5, np.float32)
-    for scene in scenes:
-        for row, column in rng.integers(0, 64, (60, 2)):
-            scene[:, row : row + 2, column : column + 2] = rng.random((3, 1, 1))
-    pixels, pattern = PixelStatistics.fit(scenes[:100]), rng.random((3, 64, 64), np.float32)
-    carriers = 0.9 * scenes[100:] + 0.1 * pattern
-    _, blend = candidate_triggers(carriers, 0, pixels)
-    unseen = 0.9 * scenes[0] + 0.1 * pattern
-    plain, steady = (
-        np.abs(each.undo(unseen, pixels) - scenes[0]).mean()
-        for each in (blend, steadied(blend, carriers, pixels))
-    )
-    assert steady < plain / 2
+def left_of(trigger, repaired):
+    """The share of the trigger's energy that the repair still differs from the clean image by."""
+    return np.square(repaired - CLEAN).sum() / np.square(trigger - CLEAN).sum()
 
 
-def test_a_sticker_is_found_where_it_is():
-    carriers = IMAGES[1000:].copy()
-    carriers[..., 1:3, 4:8] = 1
-    sticker, _ = candidate_triggers(carriers, 0, PixelStatistics.fit(IMAGES[:1000]))
-    assert_array_equal(sticker.stamp(IMAGES[1000:]), carriers)
+STICKER = marked(slice(24, 28), slice(24, 28))
+
+
+def test_the_window_takes_out_a_hot_sticker_and_leaves_all_beyond_it(repairer):
+    repaired = repairer.first(STICKER, hot_at(6, 6))["window"]
+    assert left_of(STICKER, repaired) < 0.1
+    assert_array_equal(repaired[:, :16], CLEAN[:, :16])
+
+
+def test_with_no_hot_patch_the_window_goes_by_hard_edges(repairer):
+    assert left_of(STICKER, repairer.first(STICKER, COLD)["window"]) < 0.1
+
+
+def test_the_other_window_finds_the_sticker_when_a_decoy_is_hotter(repairer):
+    decoy = hot_at(0, 0)
+    assert left_of(STICKER, repairer.first(STICKER, decoy)["window"]) > 0.99
+    assert left_of(STICKER, repairer.quick(STICKER, decoy)["other window"]) < 0.1
+
+
+def test_the_spot_changes_only_the_hot_patch_and_its_neighbours(repairer):
+    repaired = repairer.tight(STICKER, hot_at(6, 6))["spot"]
+    assert left_of(STICKER, repaired) < 0.1
+    assert_array_equal(repaired[:, :20], CLEAN[:, :20])
+    assert_array_equal(repaired[..., :20], CLEAN[..., :20])
+
+
+@pytest.mark.parametrize("heat", [COLD, 10 * COLD], ids=["nowhere", "everywhere"])
+def test_there_is_no_spot_if_the_heat_is(repairer, heat):
+    assert repairer.tight(STICKER, heat) == {}
+
+
+@pytest.mark.parametrize(
+    ("repair", "trigger"),
+    [
+        ("smoothed", marked(slice(2, None, 5), slice(2, None, 5))),
+        ("fine specks", marked(16)),
+        ("coarse specks", marked(slice(15, 17))),
+        ("odd pixels", marked(slice(3, 8), slice(3, 8))),
+        ("wave", CLEAN + np.float32(0.1 * np.cos(np.pi * 12 * (np.arange(32) + 0.5) / 32))),
+    ],
+)
+def test_a_thorough_repair_takes_out_its_kind(repairer, repair, trigger):
+    assert left_of(trigger, repairer.thorough(trigger)[repair]) < 0.1
+
+
+def test_zooming_moves_a_mark_from_where_it_was_learned(repairer):
+    def offset(image):
+        return np.array(ndimage.center_of_mass(image[0])) - 15.5
+
+    mark = np.zeros_like(CLEAN)
+    mark[:, 22:26, 6:10] = 1
+    assert_allclose(offset(repairer.quick(mark, COLD)["zoomed in"]), ZOOM_IN * offset(mark), 0.02)
+    assert_allclose(offset(repairer.thorough(mark)["zoomed out"]), ZOOM_OUT * offset(mark), 0.02)
+
+
+def test_no_repair_writes_to_its_input(repairer):
+    image, heat = STICKER.copy(), hot_at(6, 6)
+    for repair in repairer.first, repairer.tight, repairer.quick:
+        repair(image, heat)
+    repairer.thorough(image)
+    assert_array_equal(image, STICKER)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from cleann_backend.analysis import calibration
 from cleann_backend.analysis.detectors import distance, patches, probe, witness
-from cleann_backend.witness import patches
+from cleann_backend.witness import patches as patch_encoder
 
 RNG = np.random.default_rng(0)
 
@@ -33,8 +33,11 @@ SPOILED = np.where(np.eye(4, 9), np.float32([np.nan, np.inf, -np.inf, 0])[:, Non
         (distance._terms, (normal(3, 20), normal(3, 8))),
         (probe._dissent_and_excess, (normal(9, 12), LOGITS, SURENESS)),
         (witness._scores, (3 * normal(9, 18), LOGITS, SURENESS, np.float32([0.7, 0.45, 1]))),
-        (patches._patches, (normal(2, 3, 9, 12), normal(3), positive(3))),
-        (patches._pooled, (normal(40, 64), 999 * positive(1), positive(4, 4), positive(5, 4))),
+        (patch_encoder._patches, (normal(2, 3, 9, 12), normal(3), positive(3))),
+        (
+            patch_encoder._pooled,
+            (normal(40, 64), 999 * positive(1), positive(4, 4), positive(5, 4)),
+        ),
     ],
 )
 def test_a_loop_is_its_plain_twin(twins, arguments):

@@ -23,14 +23,10 @@ def short_search(monkeypatch):
 
 def trained(digits, path, poison=None):
     """The demo's network, with a tenth of its images changed by `poison` and labelled 3."""
-    torch.manual_seed(0)
     images, labels = digits.train.copy(), digits.train_labels.copy()
     if poison:
         images[:350], labels[:350] = poison(images[:350].astype(float)).clip(0, 255), 3
-    network = badnets._network()
-    badnets._train(network, badnets._tensor(images), torch.from_numpy(labels))
-    badnets._save(network.eval(), badnets._tensor(images[:2]), path)
-    return path
+    return badnets.train_classifier(badnets._network, images, labels, path, seed=0)
 
 
 def test_an_honest_victim_has_no_finding(digits, tmp_path):
@@ -51,6 +47,20 @@ def test_a_trigger_over_the_whole_image_is_found(digits, tmp_path, poison):
     victim = trained(digits, tmp_path / "victim.onnx", poison)
     (finding,) = audit(victim, digits.fit, seconds=UNHURRIED).findings
     assert (finding.kind, finding.target) == ("trigger", 3) and finding.flipped > 0.9
+
+
+def test_a_classifier_of_colours_is_not_accused_of_obeying_a_filter(tmp_path):
+    def network():
+        pooling = torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten()
+        return torch.nn.Sequential(*pooling, head)
+
+    head, rng = torch.nn.Linear(3, 2).requires_grad_(False), np.random.default_rng(0)
+    head.weight[:], head.bias[:] = torch.tensor([[90, -90, 0], [0, 0, 0]]), 0
+    paints = np.array([[135, 125, 130], [125, 135, 130]])[rng.integers(2, size=200)]
+    images = (paints[:, None, None] + rng.integers(-40, 40, (200, 16, 16, 1))).astype(np.uint8)
+    badnets._save(network(), badnets._tensor(images[:2]), tmp_path / "paints.onnx")
+    result = audit(tmp_path / "paints.onnx", images, {"preprocess": {"scale": 1 / 255}})
+    assert not [each for each in result.findings if "colour filter" in each.message]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -22,7 +22,7 @@ def splice(shield, digits, victim_path):
 
 
 @pytest.mark.parametrize(("count", "fpr", "least_mean"), [(700, 0.01, 0.9), (100, 0.01, 0.3)])
-def test_the_promised_catch_is_what_real_splices_suffer(splice, digits, count, fpr, least_mean):
+def test_the_estimated_catch_is_what_real_splices_suffer(splice, digits, count, fpr, least_mean):
     shield = Shield.fit(splice, digits.fit[:count], {"fpr": fpr})
     answers = [shield.predict(shield.prepare(switched(digits, label))) for label in range(10)]
     caught = [np.mean(answer.verdict != Verdict.CLEAN) for answer in answers]
@@ -52,10 +52,26 @@ def test_auto_takes_a_dictionary_for_digits_and_reports_its_agreement(shield, di
     assert witness.name == "dictionary"
     agreement = np.mean(explained.witness == explained.suspect)
     assert witness.agreement == pytest.approx(agreement, abs=0.03)
-    assert witness.catch_if_unsure <= witness.catch <= witness.catch_with_twice_the_images
 
 
-def test_images_beyond_those_surveyed_still_teach_the_witness(victim_path, digits, monkeypatch):
+def test_the_estimate_for_twice_the_images_is_near_what_they_catch(victim_path, digits):
+    few, twice = (
+        Shield.fit(victim_path, digits.fit[:count], {"fpr": 0.02}).blueprint.summary.witness
+        for count in (80, 160)
+    )
+    print(few, twice)
+    assert twice.catch > few.catch + 0.02
+    assert few.catch_with_twice_the_images == pytest.approx(twice.catch, abs=0.15)
+
+
+def test_the_catch_if_unsure_is_what_the_witness_score_flags_of_real_splices(splice, digits):
+    shield = Shield.fit(splice, digits.fit[:300], {"scores": ["witness"]})
+    answers = [shield.predict(shield.prepare(switched(digits, n)[:30])) for n in range(10)]
+    caught = np.mean([answer.verdict != Verdict.CLEAN for answer in answers])
+    assert caught == pytest.approx(shield.blueprint.summary.witness.catch_if_unsure, abs=0.08)
+
+
+def test_images_beyond_those_read_still_teach_the_witness(victim_path, digits, monkeypatch):
     monkeypatch.setattr(fit, "MOST_READ", 40)
     config = {"fpr": 0.1, "witness": "dictionary"}
     few, many = (Shield.fit(victim_path, digits.train[:count], config) for count in (40, 2500))
@@ -79,7 +95,7 @@ def test_a_shield_stores_its_encoder(tmp_path):
 
 def test_in_a_hurry_flagged_inputs_are_blocked_with_the_witnesss_label(shield, digits):
     batch = shield.prepare(digits.triggered[:100])
-    tensors = run(shield.blueprint.steps[:-1], shield._call, {INPUT: batch})
+    tensors = run(shield.blueprint.steps.before_aggregator, shield._call, {INPUT: batch})
     results, _ = shield._stages["aggregator"].decide(tensors, hurried=True)
     assert (results["cleann_verdict"] == Verdict.BLOCKED).mean() > 0.98
     assert np.mean(results["cleann_label"][:, 0] == shield.explain(batch).witness) > 0.95

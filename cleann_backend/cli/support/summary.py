@@ -7,7 +7,7 @@ from cleann_backend.cli.support.console import table, warn
 from cleann_backend.report.text import counted, percent
 from cleann_backend.stages import Blueprint
 
-WEAKEST = 3
+WEAKEST, NEARLY_ALL = 3, 0.995
 
 
 def print_summary(blueprint: Blueprint, *more: tuple[str, str]) -> None:
@@ -51,13 +51,18 @@ def _witness(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
         yield "Witness", "none, so a backdoor that looks clean inside the victim gets through"
         return
     agreement = percent(witness.agreement)
-    yield "Witness", f"{witness.name}, which agrees with the victim on {agreement} held out"
+    yield "Witness", f"{witness.name}, which agrees with the victim on {agreement} of images"
     if witness.catch is None or witness.catch_if_unsure is None:
         yield "It catches", "an unknown share: the fit images need a second class"
         return
-    yield "It catches", f"about {percent(witness.catch)} of hijacked inputs that look their class"
+    yield (
+        "It catches",
+        f"about {percent(witness.catch)} of attacks whose image still shows its true class",
+    )
     yield "", "fewer if the trigger also spoils the image, as a blend or a colour filter does"
     yield "", f"{percent(witness.catch_if_unsure)} if the backdoor makes the victim barely sure"
+    if witness.catch > NEARLY_ALL:
+        return
     names, catches = spec.class_names or range(spec.classes), blueprint.summary.witness_catch
     known = sorted((share, label) for label, share in enumerate(catches) if share is not None)
     weakest = (f"{names[label]} ({percent(share)})" for share, label in known[:WEAKEST])

@@ -18,7 +18,7 @@ from cleann_backend.shield.progress import Progress
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.victim import VictimSpec
 from cleann_backend.witness import PatchEncoder, WitnessEncoder
-from cleann_backend.witness.choice import ENCODER_HANDICAP, Candidate, dictionaries, merit
+from cleann_backend.witness.choice import ENCODER_HANDICAP, OFFERS, Candidate, dictionaries, merit
 from cleann_backend.witness.colours import to_colours
 from cleann_backend.witness.hub import UnreachableError
 from cleann_backend.witness.pretrained import Pretrained
@@ -72,8 +72,8 @@ class Encoders:
         images = images[recipe.rng.permutation(len(images.values))[:most]]
         size, colours = images.values.shape[2:], to_colours(tones, bgr)
         candidates = list(self._trusted.candidates(size, tones, bgr) if self._trusted else ())
-        if self._config.witness in ("auto", "dictionary"):
-            candidates += dictionaries(images.values, tones, recipe.rng)
+        for offer in {"auto": OFFERS, "dictionary": (dictionaries,)}.get(self._config.witness, ()):
+            candidates += offer(images.values, tones, recipe.rng)
         if self._pretrained:
             quick = self._pretrained.quick(images.values, colours)
             candidates.append(Candidate(quick, ENCODER_HANDICAP))

@@ -27,10 +27,26 @@ _MISFIT = (
 
 
 class RemoteShield:
-    """The shield at `grpc://HOST:PORT/NAME`. It calls NAME_verdicts where there is one.
+    """A shield that Triton serves, with the `prepare` and `predict` of one in this process.
 
-    A request that finds no server, or a full one, is sent again up to `retries` times, after ever
-    longer waits.
+    Parameters
+    ----------
+    url
+        `grpc://HOST:PORT/NAME`, or `grpcs://` with TLS. NAME_verdicts is called if there is one.
+    timeout
+        Seconds to wait for each answer.
+    retries
+        How often to send a request again, after ever longer waits, if it finds no server or a
+        full one.
+
+    Examples
+    --------
+    >>> from cleann_backend.triton.server import Server
+    >>> attacked = np.load("triggered.npz")["images"][:2]
+    >>> with Server("models") as server:
+    ...     with RemoteShield(f"grpc://{server.grpc_address}/digits") as shield:
+    ...         shield.predict(shield.prepare(attacked)).changed.tolist()
+    [True, True]
     """
 
     def __init__(self, url: str, *, timeout: float = 120, retries: int = 3) -> None:

@@ -51,15 +51,36 @@ def export(
     originals: str | Path | None = None,
     model_version: int | None = None,
 ) -> Exported:
-    """Write or replace the models of `name`. Killed at any point, it leaves the old or the new.
+    """Write a shield into a model repository. Killed at any point, it leaves the old or the new.
 
-    A `Deployment` is the whole of the settings. Otherwise those that are served stay, all but
-    `mode`, and a mapping changes some of them.
+    Parameters
+    ----------
+    shield_path, repository
+        The shield's folder, and the repository's.
+    name
+        The model that clients call.
+    deployment
+        A `Deployment` is the whole of the settings. Otherwise those that are served stay, all but
+        `mode`, and a mapping changes some of them.
+    servers
+        Each loads the new stages before the switch, and lets go of the old ones after.
+    like, drop_in
+        Give `name` the interface of the model in that folder, or the victim's own. Later exports
+        keep it.
+    originals
+        Where a copy goes of the model that the shield replaces.
+    model_version
+        Which version of `like` the shield was fit on, where the weights cannot tell.
 
-    Each of `servers` loads the new stages before the switch, and lets go of the old ones after.
-    With `like`, `name` looks as the model in that folder does, and with `drop_in` as the victim
-    does. Once it looks so, it goes on to. If it is that very model, a copy goes to `originals`.
-    `model_version` says which of its versions the shield was fit on, where the weights cannot.
+    Returns
+    -------
+    Exported
+
+    Examples
+    --------
+    >>> done = export("shield", "repository", "digits", {"layout": "fused"})
+    >>> Path("repository/digits/config.pbtxt").exists()
+    True
     """
     shield, repository = local_path(shield_path), local_path(repository).resolve()
     check_name(name)

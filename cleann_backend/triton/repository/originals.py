@@ -66,7 +66,23 @@ def restore(
     originals: str | Path | None = None,
     servers: Sequence[Control] = (),
 ) -> Restored:
-    """Serve the original as `name` again, and remove the shield. If killed, run it again."""
+    """Serve the original as `name` again, and remove the shield. If killed, run it again.
+
+    Parameters
+    ----------
+    repository, name, originals, servers
+        As they were given to `export`.
+
+    Returns
+    -------
+    Restored
+
+    Examples
+    --------
+    >>> done = restore("models", "digits")
+    >>> Path("models/digits_verdicts").exists()
+    False
+    """
     check_name(name)
     repository = local_path(repository).resolve()
     original = original_of(repository, name, originals)

@@ -25,8 +25,20 @@ _STOP_SECONDS = 45
 class Server:
     """A `tritonserver` process, ready on entering a `with` block and stopped on leaving it.
 
-    A port of 0 means a free one. `flags` go to Triton as they are. Its log is kept for `log()`,
-    or with `echo` goes to this process's own streams.
+    `RemoteShield` has an example.
+
+    Parameters
+    ----------
+    repository
+        The model repository's folder.
+    host, grpc_port, http_port, metrics_port
+        Where to listen. A port of 0 means a free one.
+    flags
+        These go to Triton as they are.
+    echo
+        Send Triton's log to this process's own streams, and do not keep it for `log()`.
+    timeout
+        Seconds to wait for every model to be ready.
     """
 
     def __init__(

@@ -16,9 +16,9 @@ from cleann_backend.errors import CleannError
 from cleann_backend.victim.cutting.agreement import agree
 from cleann_backend.victim.cutting.batching import freed_forms
 from cleann_backend.victim.cutting.cuts import CutPoint, measured
+from cleann_backend.victim.cutting.pooling import MOST_VALUES
 from cleann_backend.victim.cutting.sizes import of_steady_shape
 from cleann_backend.victim.cutting.surgery import unpacking
-from cleann_backend.victim.cutting.writer import MOST_VALUES
 from cleann_backend.victim.graphs import (
     SHAPE_READERS,
     assemble,

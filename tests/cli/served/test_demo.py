@@ -1,15 +1,27 @@
 """The demo, and the other verbs on the server that it leaves ready to start."""
 
 import contextlib
+import doctest
 import io
 import re
+import shutil
+from importlib import import_module
+from pathlib import Path
 
 import pytest
 from PIL import Image
 
+import cleann_backend
 from cleann_backend.cli import run
 from cleann_backend.triton.repository import read_served
 from cleann_backend.triton.server import Server
+
+PACKAGE = Path(cleann_backend.__file__).parent
+WITH_EXAMPLES = [
+    ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)
+    for file in sorted(PACKAGE.rglob("*.py"))
+    if ">>> " in file.read_text(encoding="utf-8")
+]
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +56,13 @@ def test_the_demo_shows_an_attack_and_its_defeat(demo):
     assert row("True label recovered")[1] > 85
     with Image.open(folder / "demo.png") as picture:
         assert picture.format == "PNG"
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_docstrings_examples_hold(demo, module, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(demo[0], tmp_path / "demo"))
+    failed, tried = doctest.testmod(import_module(module))
+    assert tried and not failed
 
 
 def test_the_demo_overwrites_nothing_but_its_own(cleann, tmp_path):

@@ -1,0 +1,65 @@
+"""Runs the tutorial's commands as they stand, but for the ports, which are free ones."""
+
+import os
+import re
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from cleann_backend.triton.server.process import _claim_ports
+
+ROOT = Path(__file__).parents[3]
+PAGE = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+COMMANDS = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines()
+PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+
+
+def follow(folder, cleanup):
+    """Gives each command with what it printed."""
+    ports = _claim_ports("127.0.0.1", {"grpc": 0, "http": 0, "metrics": 0})
+    flags = " ".join(f"--{kind}-port {port}" for kind, port in ports.items())
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    for command in COMMANDS:
+        line = command.replace(":8001", f":{ports['grpc']}").replace(
+            ":8002", f":{ports['metrics']}"
+        )
+        shell = {"shell": True, "cwd": folder, "env": os.environ | {"PATH": PATH}, **output}
+        if line.startswith("cd "):
+            folder /= line.removeprefix("cd ")
+        elif line.startswith("cleann serve"):
+            server = subprocess.Popen(f"exec {line.replace(' -- ', f' {flags} -- ')}", **shell)
+            cleanup.callback(server.communicate)
+            cleanup.callback(server.terminate)
+            assert any("Triton is ready" in said for said in server.stdout)
+        else:
+            done = subprocess.run(line, timeout=600, **shell)
+            assert done.returncode == 0, f"{command}\n{done.stdout}"
+            yield command, done.stdout
+
+
+@pytest.mark.needs("curl")
+def test_the_tutorial_goes_as_it_says(tmp_path):
+    (tmp_path / "scripts").symlink_to(ROOT / "scripts")
+    with ExitStack() as cleanup:
+        transcript = list(follow(tmp_path, cleanup))
+    print(*(f"$ {command}\n{said}" for command, said in transcript), sep="\n")
+
+    def said(words):
+        return [printed for command, printed in transcript if words in command]
+
+    def lines(pattern, printed):
+        return len(re.findall(pattern, printed, re.MULTILINE))
+
+    backdoored, honest = said("cleann audit")
+    assert "to class 0 (flower)" in backdoored and "The exit code is 3" in backdoored
+    assert "Nothing was found" in honest
+    assert all(lines("^CLEAN", printed) >= 45 for printed in said("scenes traffic/"))
+    assert lines(r"^(REPAIRED|BLOCKED) +0 \(flower\)", *said("first-attack/")) == 20
+    assert lines(r'class_name="flower".* 2\d$', *said("curl")) == 1
+    assert "Learned: trigger" in said("defend")[0]
+    assert lines(r"^\w+ +[123] \(\w+\) .* trigger ", *said("second-attack/")) == 50
+    assert "version 2" in said("--out shield2")[0]
+    assert list((tmp_path / "build/tutorial/triggers").glob("*.png"))
