@@ -1,7 +1,7 @@
 # Each target makes the virtual environment that it needs, and again when pyproject.toml changes.
 # Left empty, a Python that can run Triton is looked for.
 PYTHON ?=
-# The release that the tests are known to pass on. For a CPU-only build, see docs/commands.md.
+# The release that the tests are known to pass on. For a CPU-only build, see docs/contributing.md.
 TORCH ?= torch==2.13.0
 WORKERS ?= 2
 PYTEST_FLAGS ?=
