@@ -77,6 +77,6 @@ def _of_odd_images(logits: Array) -> Iterator[str]:
     if len(logits):
         yield (
             f"{len(logits)} fit images of class {logits[0].argmax()} lie well apart from all the "
-            "rest. They count as clean, but the victim may have a backdoor for that class which "
-            "clean images can set off."
+            "rest, and count as clean. Blank or unusual images do that, and so does a backdoor "
+            "that clean images can set off. Run `cleann audit` to look for one."
         )
