@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from cleann_backend import limits
-from cleann_backend.errors import CleannError
+from cleann_backend.errors import CleannError, InputError
 from cleann_backend.victim import check_half, load_victim, split
 
 
@@ -28,7 +28,8 @@ def outcome(action, path):
     try:
         action(path)
     except CleannError as error:
-        return f"{type(error).__name__}: {error}"
+        kind = InputError if isinstance(error, InputError) else type(error)
+        return f"{kind.__name__}: {error}"
     return "accepted"
 
 

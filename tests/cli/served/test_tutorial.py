@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -15,6 +16,8 @@ ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
 COMMANDS = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines()
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+METRICS_LAG = 5
+"""Seconds, with room for a busy machine. A reader takes longer than the lag to type a command."""
 
 
 def follow(folder, cleanup):
@@ -35,6 +38,8 @@ def follow(folder, cleanup):
             cleanup.callback(server.terminate)
             assert any("Triton is ready" in said for said in server.stdout)
         else:
+            if line.startswith("curl"):
+                time.sleep(METRICS_LAG)
             done = subprocess.run(line, timeout=600, **shell)
             assert done.returncode == 0, f"{command}\n{done.stdout}"
             yield command, done.stdout
