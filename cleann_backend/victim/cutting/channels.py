@@ -77,7 +77,9 @@ def _channels(layer: CutPoint) -> int:
 def _appended(model: ModelProto, layers: list[CutPoint]) -> bytes:
     """Spoils `model`."""
     writer, means = Writer.beside(model, "channels_"), []
-    for layer in layers:
+    # ONNX Runtime starts from the node written last. So each layer is pooled as soon as it is made,
+    # while it is in the cache, and its memory is free for the next.
+    for layer in reversed(layers):
         name, axes = layer.name, len(layer.shape)
         if layer.dtype != "float32":
             name = writer.add("Cast", name, to=TensorProto.FLOAT)
@@ -85,7 +87,7 @@ def _appended(model: ModelProto, layers: list[CutPoint]) -> bytes:
             name = writer.add("Transpose", name, perm=[0, axes, *range(1, axes)])
         if axes > 1:
             name = writer.add("Flatten", writer.add("GlobalAveragePool", name), axis=1)
-        means.append(name)
+        means.insert(0, name)
     taps = model.graph.output[1]
     taps.name = writer.add("Concat", taps.name, *means, axis=1)
     model.graph.node.extend(writer.nodes)
