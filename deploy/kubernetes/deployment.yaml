@@ -34,6 +34,7 @@ spec:
             - {name: grpc, containerPort: 8001}
             - {name: metrics, containerPort: 8002}
           resources:
+            # Idle, a live export and a flood take 1 GB each. See Capacity in docs/cluster.md.
             requests: {cpu: "2", memory: 2Gi}
             limits: {memory: 3Gi}
           startupProbe:

@@ -199,6 +199,28 @@ def test_an_inbox_serves_in_order_and_in_batches_that_fit():
     assert served == [["a", "b"], ["c"], ["d"]]
 
 
+@pytest.mark.parametrize("skippable", [True, False])
+def test_the_queue_is_skipped_only_while_its_model_is_idle_and_quick(monkeypatch, skippable):
+    now, release = [0.0], threading.Event()
+    monkeypatch.setattr(queues, "monotonic", lambda: now[0])
+    request_queue = RequestQueue(Room(4), 4, skippable)
+
+    def may_be_skipped_after(seconds):
+        with request_queue.serving():
+            now[0] += seconds
+        return request_queue.may_be_skipped
+
+    assert not request_queue.may_be_skipped
+    assert not may_be_skipped_after(1)
+    assert may_be_skipped_after(0.001) == skippable
+    request_queue.add("held", 1)
+    request_queue.empty_into(lambda _: release.wait(PATIENCE))
+    assert not request_queue.may_be_skipped
+    release.set()
+    request_queue.close()
+    assert request_queue.may_be_skipped == skippable
+
+
 def test_a_request_may_leave_by_another_aggregator_than_it_entered():
     with queues.last_returned("pair", 2) as one, queues.last_returned("pair", 2) as other:
         entrance, exit_ = queues.Admission(Room(1), one), queues.Admission(Room(1), other)

@@ -71,6 +71,7 @@ class _Model:
         self._deployment, self._cleanup = self._manifest.deployment, cleanup
         self._blueprint = blueprint = load_blueprint(payload / stored.SHIELD)
         self._name, self._role = config["name"], role
+        self._batches = config["max_batch_size"] > 1
         self._generation = payload.name
         self._steps = [step for step in blueprint.steps if role in (step.stage, stored.FUSED)]
         self._remote = RemoteCall(self._manifest, payload.name, blueprint)
@@ -158,10 +159,13 @@ class _Model:
         if self._role not in (stored.FUSED, stored.DECODER):
             return None
         stages = [step.stage for step in self._steps] or [self._role]
-        rows = min(self._deployment.settings(stage).max_batch_size for stage in stages)
-        return RequestQueue(
-            Room.of(self._deployment), min(rows, rows_batched(self._blueprint.victim.spec.input))
-        )
+        deployment, spec = self._deployment, self._blueprint.victim.spec
+        limits = [deployment.settings(stage).max_batch_size for stage in stages]
+        rows = min(*limits, rows_batched(spec.input))
+        # Triton joins only requests of one size. A file or a board may take any length of time.
+        joined = self._batches and rows > 1 and not spec.free_axes
+        steady = self._role == stored.FUSED and deployment.engine != "fpga"
+        return RequestQueue(Room.of(deployment), rows, skippable=joined and steady)
 
     def _runtime(self, stage: str) -> Runtime:
         settings = self._deployment.settings(stage)

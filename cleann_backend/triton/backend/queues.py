@@ -6,7 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,8 @@ from cleann_backend.triton.deployment import Deployment
 
 _TRICKLE_NANOSECONDS = 10**9
 """Requests that fail or are cancelled never return. One is let in this often, to find that out."""
+QUICK_SECONDS = 0.005
+"""Few requests can pile up in Triton's own queue, which has no bound, in this time."""
 Request = TypeVar("Request")
 
 
@@ -113,8 +115,11 @@ class RequestQueue(Generic[Request]):
     free, and then sleeps until another request comes or half a second has passed.
     """
 
-    def __init__(self, room: Room, rows_at_once: int) -> None:
-        self._room, self._rows_at_once = room, rows_at_once
+    def __init__(self, room: Room, rows_at_once: int, skippable: bool = False) -> None:
+        """If it is `skippable`, a request that Triton hands over alone had none waiting behind."""
+        self._room, self._rows_at_once, self._skippable = room, rows_at_once, skippable
+        self._emptying: Future[None] | None = None
+        self._last_took = float("inf")
         self._waiting: deque[tuple[Request, int, int]] = deque()
         self._bytes = 0
         self._lock = threading.Lock()
@@ -133,15 +138,28 @@ class RequestQueue(Generic[Request]):
 
     def empty_into(self, serve: Callable[[list[Request]], object]) -> None:
         """Returns at once. `serve` gets every request that waits, oldest first."""
-        self._thread.submit(self._empty, serve)
+        self._emptying = self._thread.submit(self._empty, serve)
+
+    @property
+    def may_be_skipped(self) -> bool:
+        """By a lone image, if the model is idle and so quick that a change of thread shows."""
+        idle = self._emptying is None or self._emptying.done()
+        return self._skippable and idle and self._last_took < QUICK_SECONDS
+
+    @contextmanager
+    def serving(self) -> Iterator[None]:
+        began = monotonic()
+        yield
+        self._answered = monotonic()
+        self._last_took = self._answered - began
 
     def close(self) -> None:
         self._thread.shutdown()
 
     def _empty(self, serve: Callable[[list[Request]], object]) -> None:
         while batch := self._next_batch():
-            serve(batch)
-            self._answered = monotonic()
+            with self.serving():
+                serve(batch)
 
     def _next_batch(self) -> list[Request]:
         batch: list[Request] = []

@@ -121,8 +121,15 @@ class Adapter:
 
     def answer(self, requests: list[Any]) -> list[Any]:
         """A response for each request, or None for one that is answered later."""
-        if self._service.request_queue:
-            return self._accept(requests, self._service.request_queue)
+        request_queue = self._service.request_queue
+        if not request_queue:
+            return self._serve_now(requests)
+        if request_queue.may_be_skipped and _is_one_image(requests):
+            with request_queue.serving():
+                return self._serve_now(requests)
+        return self._accept(requests, request_queue)
+
+    def _serve_now(self, requests: list[Any]) -> list[Any]:
         responses = self._serve(requests, self._read)
         return [responses[request] for request in requests]
 
@@ -261,6 +268,10 @@ def _send(request: Any, response: Any) -> None:
         request.get_response_sender().send(response, triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
     except Exception as error:  # Others wait on this thread.
         _log.error("A response was not sent", exc_info=error)
+
+
+def _is_one_image(requests: list[Any]) -> bool:
+    return len(requests) == 1 and requests[0].inputs()[0].shape()[0] == 1
 
 
 def _copied(tensors: Arrays) -> Arrays:
