@@ -1,12 +1,13 @@
 """What `--like` keeps, names and refuses, and how the original is kept. None needs a server."""
 
 import shutil
+from dataclasses import replace
 
 import pytest
 from google.protobuf import text_format
 from tritonclient.grpc.model_config_pb2 import ModelConfig
 
-from cleann_backend import CleannError, InputError
+from cleann_backend import CleannError, InputError, Shield
 from cleann_backend.cli import run
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import export, restore
@@ -43,6 +44,15 @@ def test_the_name_version_and_labels_are_the_old_models(victim_path, shield_path
     assert added == [f"cleann_{word}" for word in words]
     assert digest(old) == before
     assert not (tmp_path / "models-originals").exists()
+
+
+def test_a_drop_in_keeps_the_victims_class_names_each_on_its_own_line(shield, tmp_path, models):
+    victim, names = shield.blueprint.victim, ("no\nentry", *"123456789")
+    named = replace(victim, spec=victim.spec.model_copy(update={"class_names": names}))
+    Shield(replace(shield.blueprint, victim=named)).save(tmp_path / "named")
+    for drop_in in True, False:  # A later export keeps what clients see.
+        export(tmp_path / "named", models, "signs", drop_in=drop_in)
+        assert read_model_folder(models / "signs").labels() == {"logits": ("no entry", *names[1:])}
 
 
 def test_a_folder_with_no_config_is_read_as_triton_reads_it(victim_path, shield_path, models):

@@ -51,7 +51,7 @@ def build(
             _add_python(version, stored.FUSED, payload, generation)
         for name in {output.label_filename for output in config.output} - {""}:
             (version.parent / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(configs.interface.labels[name], version.parent / name)
+            (version.parent / name).write_bytes(configs.interface.labels[name])
     shutil.rmtree(payload)  # Later, dropping these links would look like a change to Triton.
     sync(folder)
     names = ([config.name for config in kind] for kind in (stages.values(), pipelines, entrances))

@@ -32,10 +32,11 @@ def like(folder: ModelFolder, victim: VictimSpec, max_batch_size: int) -> Interf
         config.parameters[key].CopyFrom(old.parameters[key])
     tensors = {INPUT: _keep_input(old, config, victim), **_keep_outputs(old, config, victim)}
     files = folder.label_files()
-    labels = {each.label_filename: files[each.name] for each in config.output if each.name in files}
-    for file in labels.values():
+    named = {each.label_filename: files[each.name] for each in config.output if each.name in files}
+    for file in named.values():
         if not file.is_file():
             raise InputError(f"The label file {file} is missing.")
+    labels = {name: file.read_bytes() for name, file in named.items()}
     losses = (
         *_lost_tensors(old, config),
         *_lost_requests(old, config, victim, max_batch_size),

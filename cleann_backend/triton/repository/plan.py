@@ -17,7 +17,7 @@ from cleann_backend.triton.contract.tensors import inner_shape
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import changes, settings
 from cleann_backend.triton.repository import like as like_model
-from cleann_backend.triton.repository.interface import Interface, of_victim
+from cleann_backend.triton.repository.interface import Interface, for_drop_in
 from cleann_backend.triton.repository.originals import original_of
 from cleann_backend.triton.repository.served import Served, read_facts, read_served, served_version
 from cleann_backend.triton.repository.versions import version_for
@@ -61,7 +61,7 @@ def make_plan(
     limit = min(deployment.settings(step.stage).max_batch_size for step in blueprint.steps)
     hardware = served.manifest.old_hardware if served else None
     warnings: list[str] = []
-    interface = of_victim(victim, limit, others=True) if drop_in else None
+    interface = for_drop_in(victim, limit) if drop_in else None
     if like:
         folder = read_model_folder(like)
         interface = like_model.like(folder, victim, limit)
