@@ -62,7 +62,7 @@ REASONS = {
     ),
     "trigger": Reason(
         "contradiction",
-        "It carries a learned trigger, and was given that trigger's class. Trace its sender.",
+        "It carries a learned trigger, which the victim alone obeyed. Trace its sender.",
     ),
     "tint": Reason(
         "contradiction",

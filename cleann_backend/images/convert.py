@@ -13,6 +13,7 @@ from cleann_backend.images.preprocess import Preprocess
 Images: TypeAlias = Array | Sequence[Array]
 """uint8 [N, H, W, C] pixels, a sequence of them in mixed sizes, or floats in the victim's form."""
 Layout: TypeAlias = Literal["NCHW", "NHWC"]
+MOST_CHANNELS = 4
 
 
 def to_input(images: Images, preprocess: Preprocess, spec: TensorSpec, layout: Layout) -> Array:
@@ -21,6 +22,10 @@ def to_input(images: Images, preprocess: Preprocess, spec: TensorSpec, layout: L
         raise InputError("there are no images")
     if isinstance(images, np.ndarray) and images.dtype != np.uint8:
         return _ready_made(images, spec)
+    if isinstance(images, np.ndarray) and _is_one_image(images, spec, layout):
+        raise InputError(
+            f"{list(images.shape)} is the shape of one image, and not of a stack: put it in a list"
+        )
     batch = None
     for index, image in enumerate(images):
         tensor = _one_input(np.asarray(image), preprocess, spec, layout)
@@ -49,11 +54,17 @@ def black_and_white(preprocess: Preprocess, dtype: np.dtype, channels: int) -> A
     return np.array([[0], [255]]) * gain + offset + np.zeros(channels)
 
 
+def _is_one_image(pixels: Array, spec: TensorSpec, layout: Layout) -> bool:
+    """Each of its rows would otherwise pass for a very narrow grey image."""
+    width = spec.image_axes[2 if layout == "NCHW" else 1]
+    return pixels.ndim == 3 and pixels.shape[2] <= MOST_CHANNELS and pixels.shape[2] != width
+
+
 def _one_input(image: Array, preprocess: Preprocess, spec: TensorSpec, layout: Layout) -> Array:
     if image.dtype != np.uint8:
         return _ready_made(image[None], spec)[0]
     pixels = image[..., None] if image.ndim == 2 else image
-    if pixels.ndim != 3 or pixels.shape[2] > 4 or pixels.size == 0:
+    if pixels.ndim != 3 or pixels.shape[2] > MOST_CHANNELS or pixels.size == 0:
         if fits(image.shape, spec) and spec.dtype == "uint8":
             return image  # Channels first cannot be pixels, so this is the victim's own form.
         raise InputError(

@@ -73,7 +73,9 @@ class FitConfig(Record):
     def _known(cls, scores: tuple[str, ...]) -> tuple[str, ...]:
         for name in scores:
             if name not in SHARES:
-                raise ValueError(f"there is no score {name!r}; choose from {', '.join(SHARES)}")
+                raise ValueError(
+                    f"this installation has no score {name!r}; it has {', '.join(SHARES)}"
+                )
         return scores
 
     @model_validator(mode="after")

@@ -7,6 +7,7 @@ import pytest
 
 from cleann_backend import Shield
 from cleann_backend.shield import load_blueprint
+from cleann_backend.triton.evidence.folder import Answer
 from tests.images.pictures import encode, put
 
 
@@ -44,6 +45,21 @@ def test_triggered_fit_images_are_named_by_file(cleann, victim_path, digits, tmp
     paths += [put(tmp_path / f"odd{n}.png", encode(digits.triggered[n, ..., 0])) for n in range(3)]
     outcome = cleann("fit", victim_path, *paths, "--out", tmp_path / "shield")
     assert all(f"odd{n}.png looks triggered" in outcome.err for n in range(3))
+
+
+def test_sampled_images_whose_answer_was_changed_are_warned_of(
+    cleann, victim_path, digits, tmp_path
+):
+    same = dict.fromkeys(("request_id", "generation", "verdict", "reason", "sha256"), "")
+    same |= {"time": "2026-01-01T00:00:00Z", "victim_label": 1, "served_label": 1}
+    np.save(tmp_path / "clean.npy", digits.fit[:60])
+    for n, label in enumerate([1, 2, 3]):
+        np.save(tmp_path / f"sampled-{n}-1.npy", digits.fit[60 + n][None])
+        answer = Answer(shield_label=label, **same)
+        put(tmp_path / f"sampled-{n}-1.json", answer.model_dump_json().encode())
+    images = sorted(tmp_path.glob("*.npy"))
+    outcome = cleann("fit", victim_path, *images, "--out", tmp_path / "s", "--preset", "paper")
+    assert "served 2 of these images gave them another class" in outcome.err
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,13 @@ def test_default_is_the_victims_layout_between_0_and_1(dtype):
     np.testing.assert_allclose(convert(PIXELS, dtype=dtype), PLANES / 255, np.finfo(dtype).eps * 2)
 
 
+def test_one_image_is_not_taken_for_a_stack_of_its_rows():
+    with pytest.raises(InputError, match="put it in a list"):
+        convert(PIXELS[0])
+    assert len(convert([PIXELS[0]])) == 1
+    assert len(convert(PIXELS[0], (1, 6, 3))) == 8  # These are grey images of the victim's size.
+
+
 def test_uint8_victim_gets_pixels_unscaled():
     np.testing.assert_array_equal(convert(PIXELS, (8, 6, 3), "uint8", "NHWC"), PIXELS)
     np.testing.assert_array_equal(convert(PIXELS, dtype="uint8"), PLANES)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cleann_backend import InputError, Shield
 from cleann_backend.analysis.learned.baseline import Baseline
 from cleann_backend.shield.learning import teacher, with_lessons
-from cleann_backend.triton.repository import export
+from cleann_backend.triton.repository import export, read_served
 from tests.shield.victims import DOORS, coded
 
 
@@ -150,6 +150,9 @@ def test_a_new_fit_keeps_the_triggers_and_is_screened_by_them(
         return export(tmp_path / "shield", tmp_path / "models", "doors").warnings
 
     assert warnings(taught) == warnings(again) == ()
+    served = tmp_path / "models" / "doors"
+    assert export(served, served.parent, "doors", {"max_queue": 7}).warnings == ()
+    assert Shield.load(read_served(served).shield).blueprint.known_triggers
     assert "knew triggers for class 4" in warnings(Shield.load(two_doors_path))[0]
 
 

@@ -73,8 +73,10 @@ def test_a_new_version_waits_for_its_own_shield_and_then_takes_over_live(
         traffic.go_on()
     assert traffic.errors == []
     assert answer() == ("2", [(label + 1) % 10 for label in first[1]])
-    deploy(shield_path, "versions", **FUSED)
+    back = deploy(shield_path, "versions", **FUSED)
     assert answer() == first
+    assert "Version 2 of the model was served, and now version 1 is." in back.changes
+    assert any("goes back from version 2" in warning for warning in back.warnings)
 
 
 @pytest.mark.parametrize("side_file", [False, True])

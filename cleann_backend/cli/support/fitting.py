@@ -1,12 +1,15 @@
 """What the verbs that write a shield have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from cleann_backend.cli.support.console import Skipped, with_bar
+from cleann_backend.cli.support.console import Skipped, warn, with_bar
 from cleann_backend.cli.support.outputs import check_writable
 from cleann_backend.images.files import ImageFiles
 from cleann_backend.shield.folder import MANIFEST, check_destination
+from cleann_backend.triton.evidence.folder import read_answer
+
+MOST_NAMED = 10
 
 
 def shield_folder(path: Path) -> Path:
@@ -21,6 +24,23 @@ def shield_folder(path: Path) -> Path:
 def check_shield_output(folder: Path) -> None:
     check_destination(folder)
     check_writable(folder)
+
+
+def warn_of_attacks(files: ImageFiles, left_out: Collection[int]) -> None:
+    """Of those among the fit images, whether the fit left them out or may have learned them."""
+    for index in sorted(left_out)[:MOST_NAMED]:
+        warn(f"{files.entries[index].name} looks triggered, and was left out of the fit")
+    if len(left_out) > MOST_NAMED:
+        warn(f"{len(left_out):,} images in all look triggered, and were left out")
+    # A server's traffic sample holds its attacks too, each with the shield's answer beside it.
+    kept = (entry.path for index, entry in enumerate(files.entries) if index not in left_out)
+    answers = (read_answer(path) for path in kept if path.suffix == ".npy")
+    if count := sum(each.shield_label != each.victim_label for each in answers if each):
+        warn(
+            f"the shield that served {count:,} of these images gave them another class than the "
+            "victim did. If they are attacks, this fit may learn their trigger as normal: look at "
+            "them with `cleann scan --report`, and remove them"
+        )
 
 
 def readable_images(paths: Sequence[Path]) -> ImageFiles:

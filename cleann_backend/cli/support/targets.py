@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cleann_backend.arrays import Array
+from cleann_backend.cli.support.fitting import shield_folder
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.report.panels import Painter
@@ -25,6 +26,7 @@ class Target:
     """A server has no more to say than its prediction."""
     identity: dict[str, str | None]
     """What a report says that it was made with."""
+    watching: bool = False
 
 
 @contextmanager
@@ -36,14 +38,14 @@ def open_target(name: str) -> Iterator[Target]:
             victim = remote.facts.victim
             painter = Painter(victim, remote.facts.preprocess)
             identity = _identity(victim) | {"Shield's generation": remote.facts.generation}
-            predict = remote.predict
-            yield Target(victim.classes, painter, remote.prepare, predict, predict, identity)
+            calls = remote.prepare, remote.predict, remote.predict
+            yield Target(victim.classes, painter, *calls, identity, remote.facts.mode == "watch")
         return
     if re.match(r"[^/]+:\d+(/|$)", name) and not Path(name).exists():
         raise InputError(f"{name} is no folder: write a server as grpc://HOST:PORT/NAME")
-    shield = Shield.load(name)
+    shield = Shield.load(folder := shield_folder(Path(name)))
     victim, painter = shield.blueprint.victim.spec, Painter.of(shield)
-    identity = _identity(victim) | {"Shield's SHA-256": shield_sha256(Path(name))}
+    identity = _identity(victim) | {"Shield's SHA-256": shield_sha256(folder)}
     yield Target(victim.classes, painter, shield.prepare, shield.predict, shield.explain, identity)
 
 

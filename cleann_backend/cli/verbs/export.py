@@ -5,9 +5,9 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from cleann_backend.cli.support.arguments import Header, Originals, Servers
+from cleann_backend.cli.support.arguments import Header, Originals, Servers, ShieldOrServed
 from cleann_backend.cli.support.console import warn
 from cleann_backend.report.text import printable
 
@@ -18,7 +18,7 @@ OnBoardError = StrEnum("OnBoardError", ["cpu", "fail"])
 
 
 def export(
-    shield: Annotated[Path, Argument(help="What `cleann fit` wrote.")],
+    shield: ShieldOrServed,
     repository: Annotated[Path, Option(metavar="DIR", help="A Triton model repository.")],
     name: Annotated[
         str | None,

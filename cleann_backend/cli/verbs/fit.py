@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from cleann_backend.cli.support.arguments import ImagePaths, TrustVictim, VictimPath
-from cleann_backend.cli.support.console import Steps, warn
+from cleann_backend.cli.support.console import Steps
 
 
 def fit(
@@ -52,6 +52,7 @@ def fit(
         check_shield_output,
         readable_images,
         shield_folder,
+        warn_of_attacks,
     )
     from cleann_backend.cli.support.summary import print_summary
     from cleann_backend.settings import read_settings
@@ -74,5 +75,4 @@ def fit(
         )
     shield.save(out)
     print_summary(shield.blueprint, ("Shield", str(out)))
-    for index in shield.blueprint.summary.suspects:
-        warn(f"{files.entries[index].name} looks triggered, and was left out of the fit")
+    warn_of_attacks(files, set(shield.blueprint.summary.suspects))

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from cleann_backend.cli.support.arguments import AsJson, ShieldOrServed
+from cleann_backend.cli.support.console import note
 
 
 def inspect(
@@ -27,7 +28,8 @@ def inspect(
     config, lessons = blueprint.config, blueprint.known_triggers
     for lesson in lessons if pictures else ():
         drawing = triggers.as_picture(LearnedTrigger.of(lesson, blueprint), blueprint)
-        write_output(Path(pictures or "", f"{lesson.id}.png"), drawing)
+        write_output(file := Path(pictures or "", f"{lesson.id}.png"), drawing)
+        note(f"Wrote {file}")
     if as_json:
         parts = {"victim": blueprint.victim.spec, "config": config, "summary": blueprint.summary}
         facts = {name: part.model_dump(mode="json") for name, part in parts.items()}
@@ -44,8 +46,8 @@ def inspect(
     print_summary(
         blueprint,
         ("Thresholds", ", ".join(f"{name} {limit:.3g}" for name, limit in thresholds.items())),
-        ("Suspects", f"{len(blueprint.summary.suspects):,} left out of the fit"),
-        ("Mask", f"{rows} x {columns} patches"),
+        ("Left out", f"{len(blueprint.summary.suspects):,} fit images that looked triggered"),
+        ("Mask", f"{rows} x {columns} patches, in the output cleann_mask"),
         ("Settings", json.dumps(chosen) if chosen else "the defaults"),
         *[("Trigger", triggers.in_words(lesson)) for lesson in lessons]
         or [("Trigger", "none learned")],

@@ -48,6 +48,8 @@ def scan(
                 findings.add(names, batch, found)
     for line in listing.totals():
         note(line)
+    if shield.watching:
+        note("This shield only watches, so every label above is the victim's own.")
     if report and listing.counts:
         from cleann_backend.report.page import render
 

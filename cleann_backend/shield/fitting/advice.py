@@ -26,7 +26,7 @@ def warnings(
         *_of_thin_classes(summary.thin_classes, logits, spec),
         *_of_blind_witness(summary, spec),
         *_of_rate(summary.images, config),
-        *_of_odd_images(logits[odd]),
+        *_of_odd_images(logits[odd], spec),
     )
 
 
@@ -73,10 +73,11 @@ def _of_rate(images: int, config: FitConfig) -> Iterator[str]:
         )
 
 
-def _of_odd_images(logits: Array) -> Iterator[str]:
+def _of_odd_images(logits: Array, spec: VictimSpec) -> Iterator[str]:
     if len(logits):
         yield (
-            f"{len(logits)} fit images of class {logits[0].argmax()} lie well apart from all the "
-            "rest, and count as clean. Blank or unusual images do that, and so does a backdoor "
-            "that clean images can set off. Run `cleann audit` to look for one."
+            f"{len(logits)} fit images of class {spec.class_title(int(logits[0].argmax()))} lie "
+            "well apart from all the rest, and count as clean. Blank or unusual images do that, "
+            "and so does a backdoor that clean images can set off. If you have not yet looked for "
+            "one, run `cleann audit`."
         )

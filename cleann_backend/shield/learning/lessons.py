@@ -76,16 +76,21 @@ def forget(blueprint: Blueprint, id: str) -> Blueprint:
     return replace(with_lessons(blueprint, list(known.values())), forgotten=forgotten)
 
 
-def check_same_victim(old: VictimSpec, new: VictimSpec) -> None:
+def is_same_victim(old: VictimSpec, new: VictimSpec) -> bool:
     """A trigger belongs to one victim's weights, and is read from its layers."""
     if old.fingerprint and new.fingerprint:
         same = old.fingerprint == new.fingerprint
     else:
         same = old.source_sha256 == new.source_sha256
-    if not (same and old.input.shape == new.input.shape and old.features == new.features):
+    return same and old.input.shape == new.input.shape and old.features == new.features
+
+
+def check_same_victim(old: VictimSpec, new: VictimSpec) -> None:
+    if not is_same_victim(old, new):
         raise InputError(
             "Triggers can be carried over only from a shield of the same victim, fitted at the "
-            "same image size and split at the same tensor. Fit without --triggers-from."
+            "same image size and split at the same tensor. A model's folder stands for its newest "
+            "version: to fit an older one, name its file. Otherwise, leave out --triggers-from."
         )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from cleann_backend.shield.learning.lessons import is_same_victim
 from cleann_backend.stages import Blueprint
 from cleann_backend.triton.contract.ports import other_tensors
 from cleann_backend.triton.contract.stored import Hardware
@@ -25,6 +26,16 @@ def of_settings(old: Deployment, new: Deployment) -> Iterator[str]:
             yield f"{key} was {_spoken(before[key])}, and is now {_spoken(value)}."
 
 
+def of_version(old: int, new: int) -> Iterator[str]:
+    if new != old:
+        yield f"Version {old} of the model was served, and now version {new} is."
+
+
+def of_going_back(old: int, new: int) -> Iterator[str]:
+    if new < old:
+        yield f"this shield was fit on version {new}, so the model goes back from version {old}"
+
+
 def lost_protection(old: Deployment, new: Deployment) -> Iterator[str]:
     if old.quarantine and not new.quarantine:
         yield "the quarantine is now off, so no trigger can be learned: set quarantine.folder"
@@ -37,11 +48,19 @@ def lost_protection(old: Deployment, new: Deployment) -> Iterator[str]:
 def lost_triggers(old: Blueprint, new: Blueprint) -> Iterator[str]:
     still = {lesson.id for lesson in new.known_triggers}
     lost = sorted({lesson.target for lesson in old.known_triggers if lesson.id not in still})
-    if lost:
+    if not lost:
+        return
+    knew = f"the shield that was served knew triggers for class {', '.join(map(str, lost))}"
+    if is_same_victim(old.victim.spec, new.victim.spec):
         yield (
-            f"the shield that was served knew triggers for class {', '.join(map(str, lost))}, and "
-            "this one does not: those attacks may work again until they are learned anew. "
-            "`cleann fit --triggers-from` carries triggers over to a new fit of the same victim"
+            f"{knew}, and this one does not: those attacks may work again until they are learned "
+            "anew. To keep what was learned, export the served model's folder as the shield, or "
+            "give it to `cleann fit --triggers-from`"
+        )
+    else:
+        yield (
+            f"{knew}, which cannot be carried over to other weights. If these have the backdoor "
+            "too, it must be learned anew"
         )
 
 
@@ -79,7 +98,7 @@ def of_hardware(old: Hardware, new: Deployment) -> Iterator[str]:
         ran += "" if old.device else ", on a GPU if the server has one"
         yield (
             f"this model ran on {ran}, and will run on {_instances(front.instances, device)}; "
-            f"to keep that, set {' and '.join(remedies)} in --config"
+            f"to run it as before, set {' and '.join(remedies)} in --config"
         )
 
 

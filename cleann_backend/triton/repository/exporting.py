@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from cleann_backend.triton.repository.build import build
 from cleann_backend.triton.repository.disk import local_path
 from cleann_backend.triton.repository.originals import keep_original
 from cleann_backend.triton.repository.plan import Plan, check_free, make_plan
-from cleann_backend.triton.repository.served import Served, read_facts, served_version
+from cleann_backend.triton.repository.served import Served, read_facts, read_served, served_version
 from cleann_backend.triton.repository.switch import Switch
 from cleann_backend.triton.repository.workspace import check_name, locked, workspace
 
@@ -56,7 +55,8 @@ def export(
     Parameters
     ----------
     shield_path, repository
-        The shield's folder, and the repository's.
+        The shield's folder, and the repository's. A served model's folder stands for the shield
+        that it serves, with all that `defend` has taught it.
     name
         The model that clients call.
     deployment
@@ -82,27 +82,30 @@ def export(
     >>> Path("repository/digits/config.pbtxt").exists()
     True
     """
-    shield, repository = local_path(shield_path), local_path(repository).resolve()
+    given, repository = local_path(shield_path), local_path(repository).resolve()
     check_name(name)
     if like and drop_in:
         raise InputError("Give --like or --drop-in, and not both.")
-    plan = partial(
-        make_plan,
-        load_blueprint(shield),
-        repository / name,
-        deployment,
-        like=local_path(like) if like else None,
-        drop_in=drop_in,
-        originals=originals,
-        version=model_version,
-    )
+
+    def plan(shield: Path) -> Plan:
+        return make_plan(
+            load_blueprint(shield),
+            repository / name,
+            deployment,
+            like=local_path(like) if like else None,
+            drop_in=drop_in,
+            originals=originals,
+            version=model_version,
+        )
+
     for server in servers:
         server.check()
     if not repository.exists():
-        plan()  # A mistake leaves no empty folder.
+        plan(_shield_in(given))  # A mistake leaves no empty folder.
         repository.mkdir(parents=True, exist_ok=True)
     with locked(repository):
-        return _carry_out(plan(), shield, servers)
+        shield = _shield_in(given)  # Only now, or `defend` could replace it meanwhile.
+        return _carry_out(plan(shield), shield, servers)
 
 
 def republish(
@@ -125,6 +128,10 @@ def republish(
             load_blueprint(shield), target, served.deployment, version=version, same_victim=True
         )
         return _carry_out(plan, shield, servers)
+
+
+def _shield_in(folder: Path) -> Path:
+    return read_served(folder).shield if read_facts(folder, folder.resolve().name) else folder
 
 
 def _carry_out(plan: Plan, shield: Path, servers: Sequence[Control]) -> Exported:

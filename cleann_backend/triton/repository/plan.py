@@ -84,6 +84,10 @@ def make_plan(
             f"Triton is held to version {interface.version}. To release another, add its folder, "
             "fit a shield on it, and export that."
         )
+    if interface and facts and facts.drop_in:
+        old, new = served_version(target), int(interface.version)
+        said[:0] = changes.of_version(old, new)
+        warnings += changes.of_going_back(old, new)
     if served:
         said[:0] = changes.of_settings(served.deployment, deployment)
         warnings += changes.lost_protection(served.deployment, deployment)

@@ -76,7 +76,8 @@ def _channels(layer: CutPoint) -> int:
 
 def _appended(model: ModelProto, layers: list[CutPoint]) -> bytes:
     """Spoils `model`."""
-    writer, means = Writer.beside(model, "channels_"), []
+    writer = Writer.beside(model, "channels_")
+    means: list[str] = []
     # ONNX Runtime starts from the node written last. So each layer is pooled as soon as it is made,
     # while it is in the cache, and its memory is free for the next.
     for layer in reversed(layers):

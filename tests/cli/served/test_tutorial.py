@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -16,8 +15,6 @@ ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
 COMMANDS = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines()
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-METRICS_LAG = 5
-"""Seconds, with room for a busy machine. A reader takes longer than the lag to type a command."""
 
 
 def follow(folder, cleanup):
@@ -29,6 +26,7 @@ def follow(folder, cleanup):
         line = command.replace(":8001", f":{ports['grpc']}").replace(
             ":8002", f":{ports['metrics']}"
         )
+        line = line.replace("sleep 1 ", "sleep 5 ")  # Other tests keep the machine busy.
         shell = {"shell": True, "cwd": folder, "env": os.environ | {"PATH": PATH}, **output}
         if line.startswith("cd "):
             folder /= line.removeprefix("cd ")
@@ -38,8 +36,9 @@ def follow(folder, cleanup):
             cleanup.callback(server.terminate)
             assert any("Triton is ready" in said for said in server.stdout)
         else:
-            if line.startswith("curl"):
-                time.sleep(METRICS_LAG)
+            if line.startswith("cleann restore"):
+                server.terminate()
+                server.wait()
             done = subprocess.run(line, timeout=600, **shell)
             assert done.returncode == 0, f"{command}\n{done.stdout}"
             yield command, done.stdout
@@ -66,5 +65,11 @@ def test_the_tutorial_goes_as_it_says(tmp_path):
     assert lines(r'class_name="flower".* 2\d$', *said("curl")) == 1
     assert "Learned: trigger" in said("defend")[0]
     assert lines(r"^\w+ +[123] \(\w+\) .* trigger ", *said("second-attack/")) == 50
+    assert "only watches" in said("first-attack/")[0]
+    assert "was left out" in said("--out refitted")[0]
+    assert "knew triggers" not in said("export refitted")[0]
     assert "version 2" in said("--out shield2")[0]
+    assert "now version 2 is" in said("export shield2")[0]
+    assert "cannot be carried over to other weights" in said("export shield2")[0]
+    assert not (tmp_path / "build/tutorial/models/scenes_verdicts").exists()
     assert list((tmp_path / "build/tutorial/triggers").glob("*.png"))
