@@ -30,11 +30,11 @@ REASONS = {
     ),
     "residual": Reason(
         "oddness",
-        "The victim sees something that no fit image has. If it is harmless, fit on its like.",
+        "The victim sees something that no fit image has. If harmless, add such images to a fit.",
     ),
     "distance": Reason(
         "oddness",
-        "It is unlike the fit images of its class. If the class is right, fit on its like.",
+        "It is unlike the fit images of its class. If that is right, add such images to a fit.",
     ),
     "excess": Reason(
         "oddness",

@@ -140,6 +140,7 @@ def test_a_new_fit_keeps_the_triggers_and_is_screened_by_them(
     images = np.concatenate([coded(digits, 4)[-30:], digits.fit[400:600]])
     again = Shield.fit(victim, images, triggers_from=taught)
     assert set(range(30)) <= set(again.blueprint.summary.suspects)
+    assert again.blueprint.summary.expected_fpr == pytest.approx(0.01)
     assert again.blueprint.known_triggers[0].id == taught.blueprint.known_triggers[0].id
     assert np.mean(again.predict(again.prepare(coded(digits, 4)[:100])).reason == "trigger") > 0.95
     with pytest.raises(InputError, match="same victim"):

@@ -33,13 +33,19 @@ def warn_of_attacks(files: ImageFiles, left_out: Collection[int]) -> None:
     if len(left_out) > MOST_NAMED:
         warn(f"{len(left_out):,} images in all look triggered, and were left out")
     # A server's traffic sample holds its attacks too, each with the shield's answer beside it.
-    kept = (entry.path for index, entry in enumerate(files.entries) if index not in left_out)
-    answers = (read_answer(path) for path in kept if path.suffix == ".npy")
-    if count := sum(each.shield_label != each.victim_label for each in answers if each):
+    changed = {
+        index: answer.sha256
+        for index, entry in enumerate(files.entries)
+        if entry.path.suffix == ".npy"
+        and (answer := read_answer(entry.path))
+        and answer.shield_label != answer.victim_label
+    }
+    gone = {changed[index] for index in left_out if index in changed}  # And so are their copies.
+    if kept := [files.entries[at].name for at, digest in changed.items() if digest not in gone]:
         warn(
-            f"the shield that served {count:,} of these images gave them another class than the "
-            "victim did. If they are attacks, this fit may learn their trigger as normal: look at "
-            "them with `cleann scan --report`, and remove them"
+            f"the shield that served {len(kept):,} of these images gave them another class than "
+            f"the victim did, {kept[0]} among them. If they are attacks, this fit may learn their "
+            "trigger as normal: look at them with `cleann scan --report`, and remove them"
         )
 
 

@@ -60,7 +60,7 @@ def _witness(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
         f"about {percent(witness.catch)} of attacks whose image still shows its true class",
     )
     yield "", "fewer if the trigger also spoils the image, as a blend or a colour filter does"
-    yield "", f"{percent(witness.catch_if_unsure)} if the backdoor makes the victim barely sure"
+    yield "", f"{percent(witness.catch_if_unsure)} if the attacker's class wins only narrowly"
     if witness.catch > NEARLY_ALL:
         return
     names, catches = spec.class_names or range(spec.classes), blueprint.summary.witness_catch

@@ -74,5 +74,6 @@ def fit(
             triggers_from=shield_folder(triggers_from) if triggers_from else None,
         )
     shield.save(out)
-    print_summary(shield.blueprint, ("Shield", str(out)))
+    kept = [("Kept trigger", lesson.id) for lesson in shield.blueprint.known_triggers]
+    print_summary(shield.blueprint, *kept, ("Shield", str(out)))
     warn_of_attacks(files, set(shield.blueprint.summary.suspects))

@@ -48,7 +48,7 @@ def inspect(
         ("Thresholds", ", ".join(f"{name} {limit:.3g}" for name, limit in thresholds.items())),
         ("Left out", f"{len(blueprint.summary.suspects):,} fit images that looked triggered"),
         ("Mask", f"{rows} x {columns} patches, in the output cleann_mask"),
-        ("Settings", json.dumps(chosen) if chosen else "the defaults"),
+        ("Fit settings", json.dumps(chosen) if chosen else "the defaults"),
         *[("Trigger", triggers.in_words(lesson)) for lesson in lessons]
         or [("Trigger", "none learned")],
     )

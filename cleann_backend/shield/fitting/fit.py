@@ -116,7 +116,8 @@ class _Fit:
 
         self._step("Screening the fit images")
         self._suspects, self._odd = screen(self._activations, self._recipe)
-        self._suspects |= self._carrying_known_triggers()
+        self._known_attacks = self._carrying_known_triggers()
+        self._suspects |= self._known_attacks
         self._folds = FOLDS_FOR_FEW if len(self._chosen) <= FEW_IMAGES else FOLDS_FOR_MANY
         self._kinds: Kinds = []
         self._scores: dict[str, Array] = {}
@@ -136,8 +137,11 @@ class _Fit:
         share = (
             1 - 1 / FOLDS_FOR_FEW if self._folds == FOLDS_FOR_FEW and config.traits.augments else 1
         )
-        limits = set_limits(scores, detectors, config, suspects, self._least_thresholds, share)
-        summary = summarise(scores, limits, detectors, config, activations.logits, suspects)
+        known = self._known_attacks  # If these counted, an attacker could loosen the next fit.
+        limits = set_limits(
+            scores, detectors, config, suspects[~known], self._least_thresholds, share
+        )
+        summary = summarise(scores, limits, detectors, config, activations.logits, suspects, known)
         logits, odd = activations.logits[~suspects], self._odd[~suspects]
         more: dict[str, Any] = {
             "suspects": tuple(self._chosen[suspects].tolist()),

@@ -56,9 +56,12 @@ def summarise(
     config: FitConfig,
     logits: Array,
     suspects: Array,
+    known_attacks: Array,
 ) -> FitSummary:
+    """`known_attacks` are the suspects that carry a learned trigger, and so cannot be clean."""
+    in_doubt = suspects[~known_attacks]
     counts = np.bincount(logits[~suspects].argmax(axis=1), minlength=logits.shape[1])
-    images, rate = int(counts.sum()), _rate_beside(suspects, config.fpr)
+    images, rate = int(counts.sum()), _rate_beside(in_doubt, config.fpr)
     thresholds = {name: limits[name].threshold for name in config.shares}
     if config.thresholds == "chebyshev":
         flagged = np.any([held_out[name] > limit for name, limit in thresholds.items()], axis=0)
@@ -70,7 +73,7 @@ def summarise(
         expected_fpr=rate,
         fpr_interval=(
             false_alarm_interval(images, rate)[0],
-            false_alarm_interval(len(suspects), rate + float(suspects.mean()))[1],
+            false_alarm_interval(len(in_doubt), rate + float(in_doubt.mean()))[1],
         ),
         smaller_fpr=config.fpr / 10,
         images_needed=images_needed(config.fpr / 10),
