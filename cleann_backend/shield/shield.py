@@ -134,7 +134,7 @@ class Shield:
         engine
             What runs the analyzers' arithmetic: a name that `make_engine` takes, or its result.
         threads
-            For the engine and for ONNX Runtime. By default they choose for themselves.
+            For the engine and for ONNX Runtime. By default, the cores that this process may use.
         providers
             ONNX Runtime's, for the victim and the witness.
 

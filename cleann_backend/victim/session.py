@@ -114,9 +114,15 @@ def _available(providers: Sequence[str]) -> list[str]:
 def _options(threads: int | None) -> ort.SessionOptions:
     options = ort.SessionOptions()
     options.log_severity_level = _FATAL_ONLY  # Errors are raised; they need no echo on stderr.
-    options.intra_op_num_threads = threads or 0
+    options.intra_op_num_threads = threads or _cores_if_confined()
     # Several sessions and processes share the cores, so an idle thread must sleep.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     # ONNX Runtime's own format would slip past every check made on an ONNX graph.
     options.add_session_config_entry("session.load_model_format", "ONNX")
     return options
+
+
+def _cores_if_confined() -> int:
+    """With 0, ONNX Runtime puts a thread on every core, even those that the process was denied."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
+    return usable if usable < (os.cpu_count() or 0) else 0

@@ -1,4 +1,6 @@
+import os
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import onnxruntime as ort
@@ -26,6 +28,20 @@ def test_threads_share_a_session_and_may_pass_read_only_views():
         results = list(pool.map(Session(model, threads=1), views))
     for view, (output,) in zip(views, results, strict=True):
         np.testing.assert_allclose(output, run_alone(model, view), atol=1e-5)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="only Linux confines a process")
+def test_a_process_that_is_held_to_one_core_starts_no_threads_for_the_others():
+    model, allowed = plain().SerializeToString(), os.sched_getaffinity(0)
+    Session(model, threads=1)  # Whatever ONNX Runtime starts only once.
+    before = set(Path("/proc/self/task").iterdir())
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        session = Session(model)
+    finally:
+        os.sched_setaffinity(0, allowed)
+    session(noise(2))
+    assert set(Path("/proc/self/task").iterdir()) <= before
 
 
 def test_a_missing_provider_is_an_error_and_not_a_quiet_fallback():
