@@ -6,10 +6,8 @@ import numpy as np
 import scipy
 
 from cleann_backend.analysis.algebra.outliers import TINY
-from cleann_backend.analysis.detectors import Sample
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.arrays import Array
-from cleann_backend.engines import Engine
 from cleann_backend.witness import PatchEncoder, WitnessEncoder
 
 FOCUSES = (1.0, 0.8, 0.62)
@@ -37,11 +35,10 @@ OFFERS = (dictionaries,)
 """`auto` tries what each of these offers, beside the pretrained encoder."""
 
 
-def merit(candidate: Candidate, images: Sample, engine: Engine) -> float:
-    embeddings = candidate.encoder.embedder(images.values.shape[2:], engine, None)(images.values)
+def merit(candidate: Candidate, embeddings: Array, logits: Array) -> float:
     if not np.isfinite(embeddings).all():
         return -np.inf
-    agreement, explained = _foresight(embeddings, images.logits)
+    agreement, explained = _foresight(embeddings, logits)
     return agreement + FORECAST_WEIGHT * explained - candidate.handicap
 
 

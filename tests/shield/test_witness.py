@@ -4,6 +4,7 @@ from numpy.testing import assert_array_equal
 
 from cleann_backend import FitConfig, InputError, Shield, Verdict
 from cleann_backend.shield.fitting import fit
+from cleann_backend.shield.fitting.encoders import Embedder
 from cleann_backend.stages.wiring import INPUT, run
 from tests.shield.victims import noise, random_victim, spliced
 
@@ -52,6 +53,17 @@ def test_auto_takes_a_dictionary_for_digits_and_reports_its_agreement(shield, di
     assert witness.name == "dictionary"
     agreement = np.mean(explained.witness == explained.suspect)
     assert witness.agreement == pytest.approx(agreement, abs=0.03)
+
+
+def test_embeddings_kept_from_the_choice_give_the_witness_that_new_ones_give(
+    victim_path, digits, monkeypatch
+):
+    monkeypatch.setattr("cleann_backend.shield.fitting.encoders.IMAGES_TO_CHOOSE_BY", 50)
+    reusing = Shield.fit(victim_path, digits.fit[:80]).blueprint
+    monkeypatch.setattr(Embedder, "_embed_untried", lambda self, _, planes: self._embed(planes))
+    afresh = Shield.fit(victim_path, digits.fit[:80]).blueprint
+    assert_array_equal(reusing.witness.weights, afresh.witness.weights)
+    assert reusing.limits == afresh.limits
 
 
 def test_the_estimate_for_twice_the_images_is_near_what_they_catch(victim_path, digits):

@@ -13,6 +13,7 @@ from cleann_backend.cli.support.summary import print_summary
 from cleann_backend.images import Preprocess
 from cleann_backend.images.geometry import conform
 from cleann_backend.shield.fitting.opening import open_victim
+from cleann_backend.shield.fitting.preprocessing import LEAST_SURE, USUAL_SCALINGS, _Trial
 from cleann_backend.victim.reading.published import beside
 
 QUICK = {"witness": "none"}
@@ -100,6 +101,18 @@ def test_with_nothing_to_read_a_plainly_better_scaling_stops_the_fit(
     with pytest.raises(InputError, match=f"not scaled as the victim expects.*{words}"):
         opened(path, digits)
     assert opened(path, digits, scale=1 / 255)[0].scale == 1 / 255
+
+
+def test_a_scaling_is_given_up_exactly_when_it_could_not_have_been_surer(shield, digits):
+    trial = _Trial(shield.blueprint.victim, list(digits.fit[:48]))
+    grey = [each for each in USUAL_SCALINGS.values() if len(each.get("mean", ())) < 3]
+    scalings = [Preprocess(**each) for each in (*grey, {"scale": 0.0005}, {"scale": 0.002})]
+    whole = [trial.answers(each) for each in scalings]
+    for present in whole:
+        for scaling, other in zip(scalings, whole, strict=True):
+            rival = trial.rival(scaling, present)
+            assert bool(rival) == (other.sureness > max(present.sureness, LEAST_SURE))
+            assert not rival or rival[2:] == other[2:]
 
 
 def test_without_antialiasing_a_shrunk_image_is_sampled_as_opencv_does():

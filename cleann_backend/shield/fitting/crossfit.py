@@ -14,8 +14,9 @@ Kinds = Sequence[type[Learner]]
 
 def fit_panel(kinds: Kinds, activations: Activations, trusted: Array, recipe: Recipe) -> Panel:
     """`trusted` says of each fit image whether to learn from it."""
-    samples = ((kind, activations.samples[kind.reads]) for kind in kinds)
-    return Panel(kind.fit(sample[trusted[sample.sources]], recipe) for kind, sample in samples)
+    read = {kind.reads: activations.samples[kind.reads] for kind in kinds}
+    kept = {reads: sample[trusted[sample.sources]] for reads, sample in read.items()}
+    return Panel(kind.fit(kept[kind.reads], recipe) for kind in kinds)
 
 
 class Folds:

@@ -1,6 +1,7 @@
 """Gives the witness its encoder, and shows it the fit images."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -64,8 +65,9 @@ class Encoders:
         activations: Activations,
         tones: PixelStatistics,
         preprocess: Preprocess,
+        spec: VictimSpec,
         recipe: Recipe,
-    ) -> list[WitnessEncoder]:
+    ) -> list["Embedder"]:
         """The one for every input and, if that is the pretrained one, the one for a hard look."""
         images, bgr = activations.samples["image"], preprocess.channel_order == "bgr"
         most = IMAGES_TO_CHOOSE_SCALING_BY if self._trusted else IMAGES_TO_CHOOSE_BY
@@ -77,21 +79,41 @@ class Encoders:
         if self._pretrained:
             quick = self._pretrained.quick(images.values, colours)
             candidates.append(Candidate(quick, ENCODER_HANDICAP))
-        encoder = candidates[0].encoder
-        if len(candidates) > 1:
-            merits = [
-                merit(c, images, recipe.engine) for c in activations.progress.over(candidates)
-            ]
-            encoder = candidates[int(np.argmax(merits))].encoder
-        if self._pretrained and encoder is quick:
-            return [encoder, self._pretrained.thorough(size, colours)]
-        return [encoder]
+        best = _best(candidates, images, spec, recipe, activations.progress)
+        if self._pretrained and best.encoder is quick:
+            return [best, Embedder(self._pretrained.thorough(size, colours), spec, recipe)]
+        return [best]
+
+
+def _best(
+    candidates: list[Candidate],
+    images: Sample,
+    spec: VictimSpec,
+    recipe: Recipe,
+    progress: Progress,
+) -> "Embedder":
+    if len(candidates) == 1:
+        return Embedder(candidates[0].encoder, spec, recipe)
+
+    def tried(candidate: Candidate) -> tuple[float, Embedder]:
+        embedder = Embedder(candidate.encoder, spec, recipe)
+        return merit(candidate, embedder.try_on(images), images.logits), embedder
+
+    return max(map(tried, progress.over(candidates)), key=itemgetter(0))[1]
 
 
 class Embedder:
     def __init__(self, encoder: WitnessEncoder, spec: VictimSpec, recipe: Recipe) -> None:
-        self._encoder, self._spec, self._rng = encoder, spec, recipe.rng
+        self.encoder, self._spec, self._rng = encoder, spec, recipe.rng
         self._encode: Operator = encoder.embedder(spec.image_shape[1:], recipe.engine, None)
+        self._tried: dict[int, Array] = {}
+
+    def try_on(self, images: Sample) -> Array:
+        """Their embeddings, finite or not. If the encoder is chosen, `sample` uses them again."""
+        embeddings = self._encode(images.values)
+        if np.isfinite(embeddings).all():
+            self._tried = dict(zip(images.sources.tolist(), embeddings, strict=True))
+        return embeddings
 
     def sample(
         self, activations: Activations, tones: PixelStatistics, copied: bool = True
@@ -99,10 +121,10 @@ class Embedder:
         """Embeddings of the images, and then of changed copies, which keep their image's answer."""
         originals, variants = [], []
         for sources, planes in activations.pictures():
-            embeddings = self._embed(planes)
+            embeddings = self._embed_untried(sources, planes)
             originals.append((sources, embeddings))
             copies = copies_of_each(len(activations.logits), self._spec, embeddings.shape[1])
-            if not isinstance(self._encoder, PatchEncoder):
+            if not isinstance(self.encoder, PatchEncoder):
                 copies = min(copies, MOST_ENCODED_COPIES)
             for _ in range(copies * copied):
                 copy = grainy(jitter(planes, self._rng), tones, self._rng)
@@ -127,11 +149,17 @@ class Embedder:
                 yield tuple(map(np.concatenate, zip(*heap, strict=True)))
                 heap = []
 
+    def _embed_untried(self, sources: Array, planes: Array) -> Array:
+        untried = [source not in self._tried for source in sources.tolist()]
+        made = iter(self._embed(planes[untried]) if any(untried) else ())
+        rows = zip(sources.tolist(), untried, strict=True)
+        return np.array([next(made) if is_new else self._tried[source] for source, is_new in rows])
+
     def _embed(self, planes: Array) -> Array:
         embeddings = self._encode(planes)
         if not np.isfinite(embeddings).all():
             raise InputError(
-                f"The witness ({self._encoder.name}) gives NaN or infinity on a fit image. Check "
+                f"The witness ({self.encoder.name}) gives NaN or infinity on a fit image. Check "
                 "witness_encoder, or choose another --witness."
             )
         return embeddings

@@ -41,7 +41,6 @@ from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import at_fitted_size
 from cleann_backend.victim import Victim
 from cleann_backend.victim.cutting.channels import with_channel_means
-from cleann_backend.witness import WitnessEncoder
 
 LEAST_IMAGES = 32
 MOST_READ = 8000
@@ -254,9 +253,10 @@ class _Fit:
     def _validate_witness(self) -> CrossValidation:
         self._step("Choosing a witness")
         plain = self._activations.with_sample("image", self._plain)
-        encoders = self._encoders.choose(plain, self._tones, self._config.preprocess, self._recipe)
+        preprocess, spec = self._config.preprocess, self._victim.spec
+        chosen = self._encoders.choose(plain, self._tones, preprocess, spec, self._recipe)
         # Copies would double the cost of the slow encoder, which gains nothing from them.
-        embedded = [self._embed(encoder, copied=encoder is encoders[0]) for encoder in encoders]
+        embedded = [self._embed(embedder, copied=embedder is chosen[0]) for embedder in chosen]
 
         self._step("Cross-validating the witness")
         validation = CrossValidation(
@@ -266,9 +266,8 @@ class _Fit:
         self._least_thresholds |= least_thresholds(len(self._activations.logits))
         return validation
 
-    def _embed(self, encoder: WitnessEncoder, copied: bool) -> Embedded:
-        self._step(f"Showing the witness the fit images ({encoder.name})")
-        embedder = Embedder(encoder, self._victim.spec, self._recipe)
+    def _embed(self, embedder: Embedder, copied: bool) -> Embedded:
+        self._step(f"Showing the witness the fit images ({embedder.encoder.name})")
         embeddings = embedder.sample(self._activations, self._tones, copied)
         if len(self._further):
             self._step("Showing the witness further images")
@@ -277,4 +276,4 @@ class _Fit:
             embeddings = replace(
                 embeddings, more=embedder.moments(self._reader, self._further, shunned)
             )
-        return Embedded(encoder, embeddings)
+        return Embedded(embedder.encoder, embeddings)

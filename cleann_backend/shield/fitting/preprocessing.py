@@ -1,5 +1,6 @@
 """Settles how fit images become the victim's input. A wrong guess would spoil every threshold."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,8 +81,8 @@ def check_scaling(victim: Victim, images: Images, preprocess: Preprocess) -> Non
     for words, scaling in USUAL_SCALINGS.items():
         colours = len(scaling.get("mean", ()))
         if colours in (0, victim.spec.image_shape[0]) or scaling["mean"] == (0.5,):
-            other = trial.answers(Preprocess(**geometry, **scaling))
-            if trial.is_plainly_better(other, present):
+            other = trial.rival(Preprocess(**geometry, **scaling), present)
+            if other and trial.is_plainly_better(other, present):
                 better.append((other.sureness, words, np.mean(other.labels != present.labels)))
     if better:
         sureness, words, differing = max(better)
@@ -108,8 +109,19 @@ class _Trial:
         self._front, self._back = Session(victim.front), Session(victim.back)
 
     def answers(self, preprocess: Preprocess) -> _Answers:
-        batch = to_input(self._images, preprocess, self._spec.input, self._spec.layout)
-        return self._of(to_planes(batch, self._spec))
+        return self._of(self._planes(preprocess))
+
+    def rival(self, preprocess: Preprocess, present: _Answers) -> _Answers | None:
+        """None as soon as these answers cannot turn out surer than the `present` ones."""
+        planes, parts = self._planes(preprocess), []
+        if np.array_equal(planes, present.planes):
+            return None
+        doubt_left = len(planes) * (1 - max(present.sureness, LEAST_SURE))
+        for logits in self._logits(planes):
+            parts.append(logits)
+            if (doubt_left := doubt_left - np.sum(1 - _sureness(logits))) < 0:
+                return None
+        return _answers(planes, np.concatenate(parts))
 
     def is_plainly_better(self, other: _Answers, present: _Answers) -> bool:
         # A wrong scaling can also leave a victim fairly sure that every image is the same thing.
@@ -133,16 +145,31 @@ class _Trial:
         moved = self._of(jitter(answers.planes, np.random.default_rng(0)))
         return float(np.mean(moved.labels == answers.labels))
 
+    def _planes(self, preprocess: Preprocess) -> Array:
+        batch = to_input(self._images, preprocess, self._spec.input, self._spec.layout)
+        return to_planes(batch, self._spec)
+
     def _of(self, planes: Array) -> _Answers:
-        parts = np.array_split(planes, -(-len(planes) // IMAGES_AT_ONCE))
-        with np.errstate(all="ignore"):
-            outputs = (self._back(self._front(from_planes(p, self._spec))[0])[0] for p in parts)
-            logits = np.concatenate([to_logits(output, self._spec) for output in outputs])
-            sureness = float(softmax(logits).max(axis=1).mean())
-        labels = logits.argmax(axis=1)
-        shares = np.unique(labels, return_counts=True)[1] / len(labels)
-        lead = -float(np.median(np.sort(logits)[:, -2]))
-        return _Answers(planes, labels, sureness, lead, float(-shares @ np.log(shares)))
+        return _answers(planes, np.concatenate(list(self._logits(planes))))
+
+    def _logits(self, planes: Array) -> Iterator[Array]:
+        for part in np.array_split(planes, -(-len(planes) // IMAGES_AT_ONCE)):
+            with np.errstate(all="ignore"):
+                output = self._back(self._front(from_planes(part, self._spec))[0])[0]
+                logits = to_logits(output, self._spec)
+            yield logits
+
+
+def _answers(planes: Array, logits: Array) -> _Answers:
+    labels, sureness = logits.argmax(axis=1), float(_sureness(logits).mean())
+    shares = np.unique(labels, return_counts=True)[1] / len(labels)
+    lead = -float(np.median(np.sort(logits)[:, -2]))
+    return _Answers(planes, labels, sureness, lead, float(-shares @ np.log(shares)))
+
+
+def _sureness(logits: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return softmax(logits).max(axis=1)
 
 
 def _spoken(value: Any) -> str:
