@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from cleann_backend.analysis.decision.recovery import without
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images.convert import Images, fits, to_input
 from cleann_backend.images.geometry import resize_planes
 from cleann_backend.images.preprocess import Preprocess
 from cleann_backend.limits import MAX_BATCH, MAX_VICTIM_INPUT
-from cleann_backend.victim.spec import VictimSpec, channels_first
+from cleann_backend.victim.spec import Levels, VictimSpec, channels_first
 
 LEAST_PROBABILITY = np.float32(1e-37)
 LEAST_DOUBT = np.float32(2**-25)
@@ -134,10 +135,14 @@ def to_labels(output: Array, spec: VictimSpec) -> Array:
 def to_raw_scores(output: Array, spec: VictimSpec) -> Array:
     """float32 rows of the output, with its softmax or sigmoid undone."""
     scores = to_rows(output).astype(np.float32, copy=False)
+    least, least_doubt = LEAST_PROBABILITY, LEAST_DOUBT
+    if spec.levels:
+        scores = spec.levels.values(scores)
+        least = least_doubt = np.float32(spec.levels.step / 4)  # All that was rounded away.
     if spec.probabilities:
-        return np.log(np.maximum(scores, LEAST_PROBABILITY))
+        return np.log(np.maximum(scores, least))
     if spec.sigmoids:
-        return np.log(np.maximum(scores, LEAST_PROBABILITY) / np.maximum(1 - scores, LEAST_DOUBT))
+        return np.log(np.maximum(scores, least) / np.maximum(1 - scores, least_doubt))
     return scores
 
 
@@ -158,4 +163,52 @@ def from_logits(logits: Array, spec: VictimSpec) -> Array:
         scores = (odds / odds.sum())[1 if single else 0 :]
     else:
         scores = np.diff(logits) if single else logits
+    if spec.levels:
+        scores = _to_levels(scores, int(logits.argmax()), spec.levels, spec)
     return scores.astype(spec.output.dtype).reshape(spec.output.shape)
+
+
+def _to_levels(scores: Array, label: int, levels: Levels, spec: VictimSpec) -> Array:
+    """Integers that still name `label`, however coarse they are."""
+    bounds = np.iinfo(spec.output.dtype)
+    plain_logits = len(scores) > 1 and not (spec.probabilities or spec.sigmoids)
+    # Logits that peak at 0 are given the whole range to fall through.
+    rounded = np.rint(scores / levels.step) + (bounds.max if plain_logits else levels.zero)
+    rounded = rounded.clip(bounds.min, bounds.max)
+    if len(scores) > 1:
+        best = max(rounded[label], bounds.min + 1)
+        return np.where(np.arange(len(scores)) == label, best, np.minimum(rounded, best - 1))
+    return rounded
+
+
+def blocked_output(own_output: Array, guess_logits: Array, suspect: int, spec: VictimSpec) -> Array:
+    """What one BLOCKED input's client gets: the guess, or a tagger's own tags but the suspect."""
+    guess = without(guess_logits, suspect)
+    if spec.gives_tags:
+        return _without_tag(own_output, suspect, int(guess.argmax()), spec)
+    return from_logits(guess, spec)
+
+
+def repaired_output(
+    own_output: Array, repair_output: Array, suspect: int, spec: VictimSpec
+) -> Array:
+    """What one REPAIRED input's client gets: the victim's answer for the repair.
+
+    A repair may wipe out what another tag rests on, or leave the suspect on in second place.
+    So a tagger keeps its own tags, gains the repair's, and loses the suspect.
+    """
+    if not spec.gives_tags:
+        return repair_output
+    rival = int(repair_output.argmax())
+    return _without_tag(np.fmax(own_output, repair_output), suspect, rival, spec)
+
+
+def _without_tag(output: Array, suspect: int, rival: int, spec: VictimSpec) -> Array:
+    """No tag is made up in its place: for a tagger, none at all is a sound answer."""
+    off = 0.0 if spec.sigmoids or spec.probabilities else float(LOWEST_LOGIT)
+    off = np.iinfo(output.dtype).min if spec.levels else off
+    tags = np.nan_to_num(output.ravel(), nan=off, posinf=off, neginf=off)
+    tags[suspect] = off
+    if tags.argmax() == suspect:  # Every tag is off, and the label must still be another.
+        tags[rival] = off + 1 if spec.levels else np.nextafter(tags[suspect], np.ones_like(tags[0]))
+    return tags.reshape(output.shape)

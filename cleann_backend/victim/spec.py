@@ -1,9 +1,12 @@
 """A victim, cut in two, and what is known about its tensors."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import Literal, Self, TypeAlias
 
-from cleann_backend.arrays import Record, TensorSpec
+import numpy as np
+
+from cleann_backend.arrays import Array, Record, TensorSpec
 
 Layout: TypeAlias = Literal["NCHW", "NHWC"]
 Activation: TypeAlias = Literal["none", "softmax", "sigmoid"]
@@ -29,6 +32,17 @@ class VictimOptions(Record):
     output: str | None = None
     layout: Layout | None = None
     activation: Activation | None = None
+    multi_label: bool | None = None
+
+
+class Levels(Record):
+    """What integer scores stand for."""
+
+    step: float
+    zero: int
+
+    def values(self, scores: Array) -> Array:
+        return (scores.astype(np.float32) - self.zero) * np.float32(self.step)
 
 
 class VictimSpec(Record):
@@ -48,6 +62,10 @@ class VictimSpec(Record):
     """The output has been through a softmax."""
     sigmoids: bool = False
     """Each score is a probability of its own."""
+    multi_label: bool | None = None
+    """As its user or its makers stated. If neither did, `sigmoids` decides."""
+    levels: Levels | None = None
+    """If the scores are integers."""
     tapped: int | None = None
     """If the front half is the whole victim: only this many values of `features` are features.
 
@@ -89,6 +107,12 @@ class VictimSpec(Record):
     @property
     def classes(self) -> int:
         return classes_of(self.output)
+
+    @property
+    def gives_tags(self) -> bool:
+        """Any number of its classes may hold at once."""
+        several = self.sigmoids if self.multi_label is None else self.multi_label
+        return several and prod(self.output.shape) > 1
 
     def class_title(self, label: int) -> str:
         """The number always, since names may be blank or alike."""
