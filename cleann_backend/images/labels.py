@@ -1,9 +1,8 @@
 """True classes for evaluation, from a .npz file's `labels` or the names of subfolders."""
 
 import json
-import unicodedata
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images import stacks
 from cleann_backend.images.files import Entry
+from cleann_backend.images.spellings import Spellings
 from cleann_backend.limits import MAX_NAMES_BYTES
 
 
@@ -31,52 +31,59 @@ def read_class_names(path: Path, classes: int) -> list[str]:
     return names
 
 
-def class_names(
-    entries: Sequence[Entry], classes: int, stored: Sequence[str] = ()
-) -> list[str] | None:
-    """Named classes, sorted as training libraries number them. None if they are numbers.
-
-    The victim's `stored` names come first, if they tell all of these apart.
-    """
+def class_names(entries: Sequence[Entry], classes: int) -> list[str] | None:
     written = {label for label in _written(entries) if isinstance(label, str)}
-    uses = Counter(map(_composed, stored))
-    if written and all(uses[_composed(label)] == 1 for label in written):
-        return list(stored)
-    if all(map(_is_number, written)):
-        return None
-    if len(written) != classes:
-        raise InputError(
-            f"the images have {len(written)} named classes, such as {min(written)!r}, and the "
-            f"victim has {classes}: name the subfolders by class number, or give --classes"
-        )
-    return sorted(written)
+    return None if all(map(_is_number, written)) else sorted(written)
 
 
 def class_numbers(
-    entries: Sequence[Entry], classes: int, names: Sequence[str] | None = None
+    entries: Sequence[Entry],
+    classes: int,
+    names: Sequence[str] | None = None,
+    beside: Sequence[Entry] = (),
 ) -> Array | None:
-    """Each image's class, or None if no image has one."""
+    """Each image's class, or None if no image has one. Images `beside` are labelled alike."""
     written = _written(entries)
     if all(label is None for label in written):
         return None
-    known = {_composed(name): number for number, name in enumerate(names or [])}
-    uses = Counter(map(_composed, names or []))
+    texts = {label for label in (*written, *_written(beside)) if isinstance(label, str)}
+    meanings = _meanings(texts, names or ())
     numbers = []
     for entry, label in zip(entries, written, strict=True):
         if label is None:
             raise InputError(f"{entry.name} has no label, though other images have one")
-        if isinstance(label, str) and uses[_composed(label)] > 1:
+        meant = meanings[label] if isinstance(label, str) else [label]
+        if len(meant) != 1 or not 0 <= meant[0] < classes:
             raise InputError(
-                f"{entry.name} has label {label!r}, which several classes share: use its number"
+                f"{entry.name} has label {label!r}, {_fault(label, meant, classes, names)}"
             )
-        number = _number(label, known)
-        if not 0 <= number < classes:
-            raise InputError(
-                f"{entry.name} has label {label!r}, which is not one of the victim's "
-                f"{classes} classes, numbered from 0"
-            )
-        numbers.append(number)
+        numbers.append(meant[0])
     return np.array(numbers)
+
+
+def _meanings(texts: Collection[str], names: Sequence[str]) -> dict[str, list[int]]:
+    """The classes that each text may mean.
+
+    A class may be called `30`. Among numbers alone, that counts only if all of them are names.
+    """
+    spellings = Spellings(names)
+    named = {text: sorted(spellings.classes(text)) for text in texts}
+    numbered = {text: [int(text)] for text in texts if _is_number(text)}
+    if len(numbered) == len(texts) and not all(named.values()):
+        return numbered
+    return {text: named[text] or numbered.get(text, []) for text in texts}
+
+
+def _fault(label: int | str, meant: list[int], classes: int, names: Sequence[str] | None) -> str:
+    if len(meant) > 1:
+        return f"which classes {meant[0]} and {meant[1]} share: use its class's number"
+    if meant:
+        return f"which is not one of the victim's {classes} classes, numbered from 0"
+    remedy = "the subfolders by class number, or give the classes in their order with --classes"
+    if not names:
+        return f"but the victim does not name its classes: name {remedy}"
+    (nearest,) = get_close_matches(str(label), names, n=1, cutoff=0)
+    return f"which is no class's name (the nearest is {nearest!r}): rename it, name {remedy}"
 
 
 def _written(entries: Sequence[Entry]) -> list[int | str | None]:
@@ -94,16 +101,5 @@ def _stored(path: Path) -> list[int] | list[str] | None:
         raise InputError(f"{path}: {error}") from error
 
 
-def _number(label: int | str, known: dict[str, int]) -> int:
-    if isinstance(label, int):
-        return label
-    return known.get(_composed(label), int(label) if _is_number(label) else -1)
-
-
 def _is_number(text: str) -> bool:
     return text.isdecimal() and len(text) < 20
-
-
-def _composed(name: str) -> str:
-    """macOS stores an accent apart from its letter."""
-    return unicodedata.normalize("NFC", name)

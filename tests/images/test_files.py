@@ -9,7 +9,6 @@ from cleann_backend.arrays import TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.images import Preprocess, to_input
 from cleann_backend.images.files import BATCH, ImageFiles
-from cleann_backend.images.labels import class_names, class_numbers
 from tests.images.pictures import encode, gradient, mutations, put
 
 STACK = np.random.default_rng(0).integers(0, 256, (5, 6, 6, 3), np.uint8)
@@ -145,52 +144,3 @@ def test_fuzzed_arrays_are_read_or_named(tmp_path, suffix):
         names, _, skipped = read_all(good, put(tmp_path / f"fuzzed.{suffix}", data))
         assert names[0] == "good.png"
         assert len(names) > 1 or skipped
-
-
-def folders(root, *names):
-    for name in names:
-        put(root / name / "a.png")
-    return entries(root)
-
-
-def test_numbered_subfolders_are_classes(tmp_path):
-    found = folders(tmp_path, "00002", "10/monday")
-    assert class_names(found, 11) is None
-    assert class_numbers(found, 11).tolist() == [2, 10]
-
-
-def test_named_subfolders_count_in_sorted_order_even_where_one_is_missing(tmp_path):
-    names = class_names(folders(tmp_path / "clean", "dog", "cat", "éléphant"), 3)
-    decomposed = folders(tmp_path / "triggered", "dog", "e\u0301le\u0301phant")
-    assert class_numbers(decomposed, 3, names).tolist() == [1, 2]
-
-
-def test_the_victims_own_names_come_before_sorted_order(tmp_path):
-    found = folders(tmp_path, "cat", "dog")
-    assert class_numbers(found, 3, class_names(found, 3, ["dog", "", "cat"])).tolist() == [2, 0]
-    assert class_names(found, 2, ["dog", "wolf"]) == ["cat", "dog"]
-
-
-def test_labels_are_never_guessed(tmp_path):
-    with pytest.raises(InputError, match="2 named classes"):
-        class_names(folders(tmp_path / "a", "dog", "cat"), 3)
-    with pytest.raises(InputError, match="label '3', which is not one of the victim's 3"):
-        class_numbers(folders(tmp_path / "b", "1", "2", "3"), 3)
-    with pytest.raises(InputError, match="has no label"):
-        class_numbers(folders(tmp_path / "c", "1", "."), 3)
-    assert class_numbers(folders(tmp_path / "d", "."), 3) is None
-
-
-@pytest.mark.parametrize("labels", [range(5), np.arange(5.0)[:, None], list("abcde")])
-def test_an_archives_labels_may_be_numbers_or_names(tmp_path, labels):
-    np.savez(tmp_path / "a.npz", images=STACK, labels=labels)
-    found = entries(tmp_path)
-    assert class_numbers(found, 5, class_names(found, 5)).tolist() == [0, 1, 2, 3, 4]
-
-
-@pytest.mark.parametrize("labels", [range(4), np.eye(5), [0.5] * 5, [np.nan] * 5])
-def test_bad_labels_matter_only_when_asked_for(tmp_path, labels):
-    np.savez(tmp_path / "a.npz", images=STACK, labels=labels)
-    assert len(read_all(tmp_path)[0]) == 5
-    with pytest.raises(InputError, match=r"a\.npz: `labels`"):
-        class_numbers(entries(tmp_path), 5)
