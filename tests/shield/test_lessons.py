@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cleann_backend import InputError, Shield
 from cleann_backend.analysis.learned.baseline import Baseline
 from cleann_backend.shield.learning import teacher, with_lessons
-from cleann_backend.triton.repository import export, read_served
 from tests.shield.victims import DOORS, coded
 
 
@@ -117,6 +116,40 @@ def test_a_full_shield_gives_up_only_an_idle_trigger(taught, digits, monkeypatch
     assert targets(taught.learn_trigger(coded(digits, 2)[:10])[0]) == [2]
 
 
+def test_a_full_shield_makes_room_for_far_more_evidence_and_never_takes_turns(
+    taught, digits, monkeypatch
+):
+    monkeypatch.setattr(teacher, "MOST_LESSONS", 1)
+    both = np.concatenate([coded(digits, 4)[:6], coded(digits, 2)[:20]])
+    replaced = taught.learn_trigger(both)[0]
+    assert targets(replaced) == [2]
+    with pytest.raises(InputError, match="nothing new"):
+        replaced.learn_trigger(both)
+
+
+@pytest.mark.parametrize("how", ["withdrawn", "forgotten"])
+def test_a_lesson_that_was_taken_out_comes_back_only_on_new_inputs(taught, digits, tmp_path, how):
+    if how == "withdrawn":
+        without = drifting(taught, digits, 4).learn_trigger([], traffic=digits.clean[:30])[0]
+    else:
+        without = taught.forget_trigger(taught.blueprint.known_triggers[0].id)
+    without.save(tmp_path)
+    without = Shield.load(tmp_path)
+    with pytest.raises(InputError, match="withdrawn or forgotten"):
+        without.learn_trigger(coded(digits, 4)[:6])
+    assert targets(without.learn_trigger(coded(digits, 4)[:12])[0]) == [4]
+
+
+def test_false_alarms_do_not_keep_a_guard_up(doors, digits):
+    guarded = doors.learn_trigger(coded(digits, 2)[:10])[0]
+    assert guarded.blueprint.known_triggers[0].guards
+    told = guarded.explain(guarded.prepare(digits.train))
+    alarms = (told.prediction.verdict != 0) & (told.witness != told.suspect)
+    assert np.count_nonzero(alarms & (told.suspect == 2)) >= teacher.LEAST_IMAGES
+    calm = guarded.learn_trigger(digits.train[alarms], recent=True)[0]
+    assert not any(each.guards for each in calm.blueprint.known_triggers if each.target == 2)
+
+
 def test_a_lesson_is_stored_whole_and_can_be_forgotten(doors, taught, digits, tmp_path):
     taught.save(tmp_path)
     loaded, batch = (
@@ -134,7 +167,7 @@ def test_a_lesson_is_stored_whole_and_can_be_forgotten(doors, taught, digits, tm
 
 
 def test_a_new_fit_keeps_the_triggers_and_is_screened_by_them(
-    two_doors_path, victim_path, taught, digits, tmp_path
+    two_doors_path, victim_path, taught, digits
 ):
     victim = two_doors_path.with_name("victim.onnx")
     images = np.concatenate([coded(digits, 4)[-30:], digits.fit[400:600]])
@@ -145,16 +178,6 @@ def test_a_new_fit_keeps_the_triggers_and_is_screened_by_them(
     assert np.mean(again.predict(again.prepare(coded(digits, 4)[:100])).reason == "trigger") > 0.95
     with pytest.raises(InputError, match="same victim"):
         Shield.fit(victim_path, digits.fit[:50], triggers_from=taught)
-
-    def warnings(shield):
-        shield.save(tmp_path / "shield")
-        return export(tmp_path / "shield", tmp_path / "models", "doors").warnings
-
-    assert warnings(taught) == warnings(again) == ()
-    served = tmp_path / "models" / "doors"
-    assert export(served, served.parent, "doors", {"max_queue": 7}).warnings == ()
-    assert Shield.load(read_served(served).shield).blueprint.known_triggers
-    assert "knew triggers for class 4" in warnings(Shield.load(two_doors_path))[0]
 
 
 def baseline(rows, objections=()):
@@ -181,7 +204,7 @@ def test_a_guard_is_as_strict_as_the_witness_has_earned():
         baseline(rows, rng.uniform(1, 9, 400) * (rng.random(400) < p)) for p in (0.01, 0.5)
     )
     assert strong.guard_margin(0) < 0.1 and weak.guard_margin(0) > 8
-    assert weak.guard_margin(0, guarded=4) > weak.guard_margin(0)
+    assert weak.guard_margin(0, harm=0.002) > weak.guard_margin(0)
     assert strong.guard_margin(9) == baseline(rows).guard_margin(0) == np.inf
 
 

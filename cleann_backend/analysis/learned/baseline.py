@@ -23,8 +23,12 @@ FALSE_ALARM_SHARE = 0.2
 """Of the shield's own rate, which each learned trigger may add to it."""
 LEAST_CLASS = 5
 """With fewer fit images of a class, the witness has earned no say on it."""
-GUARD_HARM, MOST_GUARD_HARM = 0.005, 0.009
-"""The share of all answers that the guard of one class may make wrong, and all guards together."""
+GUARD_HARM = 0.005
+"""The share of all answers that the guard of one class may make wrong, at most."""
+UNSEEN, USUAL_OBJECTION = 2, 2.5
+"""By chance, a class's fit images may lack this many that the witness wrongs, by this much."""
+FALL_OFF = 5.0
+"""Past its threshold, a discriminant's clean scores grow rarer by this many factors of e a unit."""
 DOUBTED_SHARE = 0.15
 """Of a class's clean inputs: the most that a lesson could cost before it is confirmed."""
 LEAST_OBJECTION = 0.05
@@ -73,18 +77,28 @@ class Baseline:
         """The share of fit images on which the victim was less sure than it usually is here."""
         return float(np.mean(self.leads < np.median(leads)))
 
-    def guard_margin(self, target: int, guarded: int = 1) -> float:
+    def guard_margin(self, target: int, harm: float = GUARD_HARM) -> float:
         """The least objection at which the witness may take this class from any input.
 
-        `guarded` classes share the harm that is allowed.
+        It may make a share `harm` of all answers wrong. Where that is less than the fit images can
+        show, the margin comes from an exponential tail of the objections to every class.
         """
         if not (members := self._members(target)).any():
             return np.inf
         order = np.argsort(-self.objections[members])
         objections, harms = self.objections[members][order], self._harms[members][order]
-        allowed = min(GUARD_HARM, MOST_GUARD_HARM / guarded) * len(self.labels)
+        allowed = harm * len(self.labels)
         spared = (harms * (objections > 0)).cumsum() > allowed
-        return float(objections[spared].max(initial=LEAST_OBJECTION))
+        usual = self.objections.sum() / max(np.count_nonzero(self.objections), 1)
+        unseen = max(usual, USUAL_OBJECTION) * np.log(UNSEEN / allowed)
+        return float(max(objections[spared].max(initial=LEAST_OBJECTION), unseen))
+
+    def threshold(self, harm: float) -> float:
+        """The score of a discriminant that a share `harm` of clean inputs pass in its own class.
+
+        No fit image of that class passes 1, which shows only that about one in as many would.
+        """
+        return float(1 + max(-np.log(harm * len(self.labels)), 0) / FALL_OFF)
 
     def quiet_margin(self, target: int, fpr: float) -> float:
         """A guard's margin at which it raises hardly any false alarms."""

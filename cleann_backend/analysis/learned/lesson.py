@@ -49,6 +49,8 @@ class Lesson:
     weights: Array = field(default_factory=_empty)
     bias: float = 0.0
     """The discriminant that recognises the trigger in the victim's layers, if one was found."""
+    threshold: float = 1.0
+    """The score from which a served input counts as recognised. It rises as lessons multiply."""
     confirmed: bool = False
     """Later inputs bore it out, so one that is recognised loses the class with no more proof."""
     doubt_margin: float = np.inf

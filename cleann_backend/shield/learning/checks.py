@@ -11,6 +11,7 @@ from cleann_backend.analysis.learned.baseline import Baseline
 from cleann_backend.analysis.learned.lesson import SURE, Lesson
 from cleann_backend.shield.learning.sightings import Sightings
 
+LEAST_IMAGES = 4
 WINDOWS = ((8, 4, 5), (24, 7, 12))
 """Of so many of the newest inputs that carry a trigger, this many upheld or disobeyed end it."""
 CONFIRMING, MOST_UPHELD, LEAST_OBEYED = 10, 0.2, 0.7
@@ -46,8 +47,15 @@ def borne_out(lesson: Lesson, later: Sightings) -> bool:
     )
 
 
-def crowded(baseline: Baseline, target: int, count: int, of: int) -> bool:
-    """Whether `count` contradicted inputs in one class, `of` so many, are far beyond its share."""
+def besieged(baseline: Baseline, target: int, pool: Sightings, total: int) -> bool:
+    """Whether the contradicted inputs of one class, of `total` in all, call for a guard.
+
+    They must be far beyond the class's share, and the victim surer of them than of its mistakes.
+    """
     share = (np.count_nonzero(baseline.labels == target) + 1) / (len(baseline.labels) + 2)
-    unlikely = scipy.special.bdtrc(count - 1, of, share) < BY_CHANCE
-    return bool(unlikely and count / of >= min(CROWDED * share, (1 + share) / 2))
+    return bool(
+        len(pool) >= LEAST_IMAGES
+        and scipy.special.bdtrc(len(pool) - 1, total, share) < BY_CHANCE
+        and len(pool) / total >= min(CROWDED * share, (1 + share) / 2)
+        and baseline.sureness(pool.leads) >= SURE
+    )

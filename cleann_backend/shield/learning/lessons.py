@@ -11,26 +11,18 @@ from cleann_backend.analysis.detectors import TintMatch, TriggerMatch
 from cleann_backend.analysis.learned.baseline import Baseline, Discriminant
 from cleann_backend.analysis.learned.lesson import GUARD, Lesson
 from cleann_backend.errors import InputError
+from cleann_backend.shield.learning.budget import within_budget
 from cleann_backend.stages import Blueprint
 from cleann_backend.victim import VictimSpec
 
 LEAST_RECOGNISED = 0.5
+MOST_SPENT = 4000
 
 
 def with_lessons(blueprint: Blueprint, lessons: Sequence[Lesson]) -> Blueprint:
     """The matched filters of a shield without a baseline go with their class's last lesson."""
     if baseline := blueprint.baseline:
-        guarded = len({lesson.target for lesson in lessons if lesson.guards})
-
-        def margin(lesson: Lesson) -> float:
-            earned = baseline.guard_margin(lesson.target, guarded)
-            if lesson.suffices and np.isfinite(earned):
-                return max(earned, baseline.quiet_margin(lesson.target, blueprint.config.fpr))
-            return earned
-
-        lessons = [
-            replace(each, guard_margin=margin(each)) if each.guards else each for each in lessons
-        ]
+        lessons = within_budget(lessons, baseline, blueprint.config.fpr)
     targets, detectors = [lesson.target for lesson in lessons], []
     for each in blueprint.detectors:
         if isinstance(each, TriggerMatch | TintMatch):
@@ -66,14 +58,22 @@ def recognising(lesson: Lesson, found: Discriminant | None) -> Lesson:
     return replace(lesson, weights=found.weights, bias=found.bias, evidence=evidence)
 
 
+def spending(blueprint: Blueprint, lesson: Lesson) -> Blueprint:
+    """The inputs of a lesson that is taken out would otherwise teach it again, without end."""
+    spent = dict.fromkeys([*blueprint.spent, *lesson.seen.tolist()])
+    return replace(blueprint, spent=tuple(spent)[-MOST_SPENT:])
+
+
 def forget(blueprint: Blueprint, id: str) -> Blueprint:
     known = {lesson.id: lesson for lesson in blueprint.known_triggers}
     if id not in known:
         raise InputError(
             f"This shield knows no trigger {id!r}. It knows {', '.join(known) or 'none'}."
         )
-    forgotten = {**blueprint.forgotten, known.pop(id).target: datetime.now(UTC)}
-    return replace(with_lessons(blueprint, list(known.values())), forgotten=forgotten)
+    lesson = known.pop(id)
+    forgotten = {**blueprint.forgotten, lesson.target: datetime.now(UTC)}
+    blueprint = replace(spending(blueprint, lesson), forgotten=forgotten)
+    return with_lessons(blueprint, list(known.values()))
 
 
 def is_same_victim(old: VictimSpec, new: VictimSpec) -> bool:
@@ -99,7 +99,8 @@ def carried_over(old: Blueprint, new: Blueprint) -> Blueprint:
     if (baseline := new.baseline) is None:
         raise InputError("The paper preset tries no repairs, so it can keep no trigger.")
     filters = [each for each in old.detectors if isinstance(each, TriggerMatch | TintMatch)]
-    new = replace(new, detectors=(*new.detectors, *filters), forgotten=old.forgotten)
+    detectors = (*new.detectors, *filters)
+    new = replace(new, detectors=detectors, forgotten=old.forgotten, spent=old.spent)
     lessons = [_set_again(each, baseline, new.config.fpr) for each in old.known_triggers]
     return with_lessons(new, lessons)
 

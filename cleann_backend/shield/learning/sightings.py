@@ -17,6 +17,7 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.stages.aggregator import SCORE, Aggregator
 from cleann_backend.stages.forms import from_planes, to_labels, to_logits, to_planes
 from cleann_backend.stages.judge import Judge
+from cleann_backend.stages.misfit import as_judged
 from cleann_backend.stages.second_look import SecondLook
 from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
 
@@ -41,6 +42,8 @@ class Sightings:
     rows: Array
     """Its `layer_rows`."""
     flagged: Array
+    alarming: Array
+    """It would be flagged had nothing been learned."""
     filtered: Array
     """A score of a learned trigger passed its threshold."""
     contradicted: Array
@@ -140,9 +143,8 @@ class Observer:
 
     def _facts(self, batch: Array, quarantined: bool) -> tuple[Array, ...]:
         blueprint = self._blueprint
-        tensors = self._aggregator.judged(
-            run(blueprint.steps.before_aggregator, self._call, {INPUT: batch})
-        )
+        evidence = run(blueprint.steps.before_aggregator, self._call, {INPUT: batch})
+        tensors = as_judged(self._aggregator.judged(evidence))
         logits = to_logits(tensors[VICTIM_OUTPUT], self._spec)
         scores, labels = self._judge.scaled(tensors, logits), logits.argmax(axis=1)
         computed = np.isfinite(list(scores.values())).all(axis=0)
@@ -160,6 +162,7 @@ class Observer:
             -np.partition(logits, -2)[:, -2],
             layer_rows(tensors["layers"]).astype(np.float16),
             flagged,
+            self._untaught_judge(tensors, logits)[0] > 1,
             np.any([scores.get(name, 0 * labels) > 1 for name in self._filters], axis=0) & flagged,
             contradicted & ~remote & ~junk,
             upheld & ~remote & ~junk,

@@ -10,8 +10,13 @@ from cleann_backend.analysis.learned.baseline import Baseline, Discriminant
 from cleann_backend.analysis.learned.lesson import PLAIN, SURE, Evidence, Lesson, lesson_id
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
-from cleann_backend.shield.learning.checks import borne_out, crowded, turned
-from cleann_backend.shield.learning.lessons import LEAST_RECOGNISED, recognising, with_lessons
+from cleann_backend.shield.learning.checks import LEAST_IMAGES, besieged, borne_out, turned
+from cleann_backend.shield.learning.lessons import (
+    LEAST_RECOGNISED,
+    recognising,
+    spending,
+    with_lessons,
+)
 from cleann_backend.shield.learning.patterns import (
     LEAST_UNDONE,
     best_pattern,
@@ -20,9 +25,10 @@ from cleann_backend.shield.learning.patterns import (
 )
 from cleann_backend.shield.learning.report import Act, Change, LearnedTrigger
 from cleann_backend.shield.learning.sightings import Observer, Sightings
+from cleann_backend.shield.learning.use import best_spared, is_being_sent
 from cleann_backend.stages import Blueprint
 
-LEAST_IMAGES, LEAST_FOR_PATTERN = 4, 10
+LEAST_FOR_PATTERN = 10
 MOST_ROWS, MOST_SEEN, MOST_LESSONS = 128, 2000, 16
 GROWTH = 0.5
 """A lesson is learned again when its evidence has grown by this share."""
@@ -65,11 +71,8 @@ class _Teacher:
         self.changes: list[tuple[Change, Lesson]] = []
 
     def lift_idle_guards(self) -> None:
-        seen = self.seen
-        attacked = seen.labels[seen.contradicted] if seen else np.empty(0)
         for lesson in list(self.lessons.values()):
-            idle = np.count_nonzero(attacked == lesson.target) < LEAST_IMAGES
-            if lesson.guards and idle and not self._hits(lesson):
+            if lesson.guards and not self._is_attacked(lesson):
                 if lesson.recognises or lesson.undoable:
                     lifted = replace(lesson, guard_margin=np.inf)
                     self._record("improved", lifted, "the attack has ended, and so has the guard")
@@ -88,6 +91,7 @@ class _Teacher:
                 if lesson.confirmed:
                     self._record("improved", replace(lesson, confirmed=False), why)
             elif sure and lesson.guards:
+                self.blueprint = spending(self.blueprint, lesson)
                 self._record("improved", recognising(lesson, None), f"only its guard stays: {why}")
             else:
                 self._record("withdrawn", lesson, f"it looks like drift: {why}")
@@ -179,7 +183,7 @@ class _Teacher:
             reasons.append(f"{len(later)} later inputs bore it out")
         margin = baseline.guard_margin(lesson.target)
         sure = lesson.evidence.sureness >= SURE
-        if sure and not lesson.guards and np.isfinite(margin) and self._hits(lesson):
+        if sure and not lesson.guards and np.isfinite(margin) and is_being_sent(lesson, self.seen):
             reviewed = replace(reviewed, guard_margin=margin)
             reasons.append("the attack has resumed, and its class is guarded")
         if reasons:
@@ -211,19 +215,30 @@ class _Teacher:
 
     def _guard(self, pool: Sightings, target: int, baseline: Baseline) -> None:
         """For an attack that no discriminant recognises, such as a faint warp."""
-        assert self.seen is not None
-        margin, pool = baseline.guard_margin(target), self._unexplained(pool, target)
-        if (
-            len(pool) < LEAST_IMAGES
-            or np.isinf(margin)
-            or any(e.guards for e in self._of_class(target))
-        ):
+        guarded = any(each.guards for each in self._of_class(target))
+        if guarded or np.isinf(baseline.guard_margin(target)):
             return
-        others = self.seen[self.seen.contradicted & ~self.seen.filtered]
-        total = len(pool) + np.count_nonzero(others.labels != target)
-        if crowded(baseline, target, len(pool), total) and baseline.sureness(pool.leads) >= SURE:
+        pool = self._unexplained(pool, target)
+        total = len(pool) + self._contradicted_elsewhere(target)
+        if besieged(baseline, target, pool, total):
             lesson = self._drafted(pool[-MOST_ROWS:], target, baseline)
             self._add(lesson, f"{len(pool)} of {total} contradicted inputs were given this class")
+
+    def _is_attacked(self, lesson: Lesson) -> bool:
+        """A busy server has a few false alarms in every class, and a guard raises its own."""
+        seen, baseline, target = self.seen, self.blueprint.baseline, lesson.target
+        if seen is None or baseline is None:
+            return False
+        pool = seen[seen.contradicted & seen.alarming & (seen.labels == target)]
+        total = len(pool) + self._contradicted_elsewhere(target)
+        return is_being_sent(lesson, seen) or besieged(baseline, target, pool, total)
+
+    def _contradicted_elsewhere(self, target: int) -> int:
+        seen = self.seen
+        assert seen is not None
+        return int(
+            np.sum(seen.contradicted & seen.alarming & ~seen.filtered & (seen.labels != target))
+        )
 
     def _learn_pattern(self, given: Sightings, target: int) -> None:
         """Formats 1 and 2 kept no baseline, and learn only fixed patterns and colour filters."""
@@ -281,18 +296,13 @@ class _Teacher:
         )
 
     def _add(self, lesson: Lesson, reason: str) -> bool:
-        """A full shield gives up the oldest lesson that is not in use, or learns nothing."""
+        """A full shield gives up a lesson that is of far less use, or learns nothing."""
         if len(self.lessons) >= MOST_LESSONS:
             assert self.seen is not None
-            busy = set(self.seen.labels[self.seen.contradicted].tolist())
-            idle = [
-                each
-                for each in self.lessons.values()
-                if not (self._hits(each) if each.recognises else each.target in busy)
-            ]
-            if not idle:
+            if not (spared := best_spared(self.lessons.values(), lesson, self.seen)):
                 return False
-            self._record("withdrawn", idle[0], f"a shield keeps {MOST_LESSONS}, and it was idle")
+            why = f"a shield keeps {MOST_LESSONS}, and another has far more inputs"
+            self._record("withdrawn", spared, why)
         self._record("learned", lesson, reason)
         return True
 
@@ -300,7 +310,7 @@ class _Teacher:
         evidence = lesson.evidence.model_copy(update={"last_changed": datetime.now(UTC)})
         self.lessons[lesson.id] = lesson = replace(lesson, evidence=evidence)
         if act == "withdrawn":
-            del self.lessons[lesson.id]
+            self.blueprint = spending(self.blueprint, self.lessons.pop(lesson.id))
         self.changes.append((Change(act, lesson.id, lesson.target, reason), lesson))
 
     def _unexplained(self, pool: Sightings, target: int) -> Sightings:
@@ -312,7 +322,7 @@ class _Teacher:
     def _digests(self, target: int) -> list[int]:
         """A bare guard's inputs stay free to teach a discriminant, once there are more."""
         taught = (each for each in self._of_class(target) if not _is_bare_guard(each))
-        return [digest for lesson in taught for digest in lesson.seen.tolist()]
+        return [*self.blueprint.spent, *(digest for e in taught for digest in e.seen.tolist())]
 
     def _recognised_by(self, lesson: Lesson) -> Sightings:
         assert self.seen is not None
@@ -320,14 +330,6 @@ class _Teacher:
 
     def _of_class(self, target: int) -> Iterator[Lesson]:
         return iter([lesson for lesson in self.lessons.values() if lesson.target == target])
-
-    def _hits(self, lesson: Lesson) -> bool:
-        """Whether its trigger is still being sent."""
-        if (seen := self.seen) is None:
-            return False
-        attacks = seen[(seen.labels == lesson.target) & (seen.contradicted | lesson.undoable)]
-        plain = lesson.scores(attacks.rows) > (1 + lesson.evidence.usual_score) / 2
-        return np.count_nonzero(plain) > 1
 
     def _turned(self, lesson: Lesson) -> str | None:
         return turned(lesson, self.seen) or turned(lesson, self._traffic)
@@ -346,6 +348,8 @@ def _is_bare_guard(lesson: Lesson) -> bool:
 def _nothing_to_learn(teacher: _Teacher, count: int) -> str:
     if (seen := teacher.seen) is None:
         return "There are no images to learn from."
+    if np.isin(seen.digests, teacher.blueprint.spent).any():
+        return "These images hold nothing new: what they taught was withdrawn or forgotten."
     if seen.filtered.any():
         return "These images hold nothing new: the shield already knows the trigger in them."
     flagged = seen[seen.flagged]
