@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cleann_backend.cli.support.outputs import write_output
 from cleann_backend.images.files import ImageFiles
 from cleann_backend.triton.backend.quarantine import EvidenceWriter
 from cleann_backend.triton.deployment import Deployment, Quarantine, Sample
@@ -133,6 +134,49 @@ def test_a_disk_that_fills_mid_write_leaves_no_torn_file(tmp_path, monkeypatch):
     writer.add(inputs(1, "kept"))
     writer.flush()
     assert write(tmp_path) == {"kept": 1}
+
+
+@pytest.fixture
+def open_umask():
+    before = os.umask(0)
+    yield
+    os.umask(before)
+
+
+def modes(*paths):
+    return {path.stat().st_mode & 0o7777 for path in paths}
+
+
+@pytest.mark.usefixtures("open_umask")
+def test_what_is_kept_is_for_the_owner_and_group_alone(tmp_path):
+    quarantine = EvidenceWriter.of_quarantine(Quarantine(folder=tmp_path / "quarantine"))
+    sample = EvidenceWriter.of_sample(Sample(folder=tmp_path / "sample"))
+    for writer in quarantine, sample:
+        writer.add(inputs(2, "client"))
+        writer.flush()
+    assert (modes(*tmp_path.iterdir()), modes(*tmp_path.glob("*/*"))) == ({0o770}, {0o660})
+
+
+@pytest.mark.usefixtures("open_umask")
+def test_a_report_or_a_picture_is_as_private(tmp_path):
+    (picture := tmp_path / "trigger.png").touch()
+    write_output(picture, b"the mean of four clients' images")
+    assert modes(picture) == {0o660}
+
+
+@pytest.mark.parametrize(
+    ("before", "others", "after"), [(0o2755, 0, 0o2750), (0o755, 1, 0o755), (0o1777, 0, 0o1777)]
+)
+@pytest.mark.usefixtures("open_umask")
+def test_what_a_release_left_open_is_closed_at_the_start(tmp_path, before, others, after):
+    kept = [tmp_path / f"flagged-1-7-noise.{suffix}" for suffix in ("npy", "json")]
+    notes = [tmp_path / "notes.txt"][:others]
+    for file in *kept, *notes:
+        file.touch(0o644)
+    tmp_path.chmod(before)
+    EvidenceWriter.of_quarantine(Quarantine(folder=tmp_path))
+    assert (modes(tmp_path), modes(*kept)) == ({after}, {0o640})
+    assert modes(*notes) <= {0o644}
 
 
 def test_a_full_sample_holds_both_earlier_and_later_traffic(tmp_path):

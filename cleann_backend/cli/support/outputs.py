@@ -22,10 +22,12 @@ def check_writable(folder: Path) -> None:
 
 
 def write_output(path: Path, data: bytes) -> None:
+    """For the owner and group alone: reports and pictures show the images that clients sent."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".cleann-", dir=path.parent) as scratch:
             staged = Path(scratch, path.name)
+            staged.touch(0o660)
             staged.write_bytes(data)
             staged.replace(path)
     except OSError as error:

@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Self
 
 import numpy as np
@@ -31,6 +32,8 @@ class EvidenceWriter:
         self.dropped = 0
         """Inputs that were not written, for want of room in the queue or on the disk."""
         self._failing = False
+        with suppress(OSError):  # The first write makes the folder, or says why it cannot.
+            self._folder.make_private()
 
     @classmethod
     def of_quarantine(cls, settings: Quarantine) -> Self:
@@ -79,7 +82,7 @@ class EvidenceWriter:
 
     def _write(self, waiting: dict[str, tuple[Entry, Array]]) -> None:
         """Takes each input out of `waiting` once it is dealt with."""
-        self._folder.path.mkdir(parents=True, exist_ok=True)
+        self._folder.create()
         entries = [*self._folder.entries(), *(entry for entry, _ in waiting.values())]
         for entry in surplus(entries, self._budget, self._order):
             if not waiting.pop(entry.name, None):

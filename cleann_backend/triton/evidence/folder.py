@@ -9,6 +9,7 @@ several inputs in one file.
 
 import io
 import re
+import stat
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ Prefix = Literal["flagged", "sampled"]
 
 _HEADER_BYTES = 128
 _ABANDONED_SECONDS = 600
+_FOLDER_MODE, _FILE_MODE = 0o770, 0o660
+"""These are clients' images. A umask can only take more away."""
 
 
 class Answer(Record):
@@ -67,6 +70,20 @@ class EvidenceFolder:
         self._ours = re.compile(rf"\.?({prefix}-(\d+)-\d+(?:-(\w+))?)\.(?:npy|json|part)")
         self._known: dict[str, Entry] = {}
 
+    def create(self) -> None:
+        self.path.mkdir(_FOLDER_MODE, parents=True, exist_ok=True)
+
+    def make_private(self) -> None:
+        """Closes what a person or an earlier release left open to every account.
+
+        A folder that serves other ends too, as /tmp does, stays open around our closed files.
+        """
+        present = list(self.path.iterdir())
+        ours = [path for path in present if self._ours.fullmatch(path.name)]
+        shared = len(ours) < len(present) or self.path.stat().st_mode & stat.S_ISVTX
+        for path in ours if shared else [self.path.resolve(), *ours]:
+            _close_to_others(path)
+
     def entries(self) -> list[Entry]:
         """Reads only those that are new, and clears what a killed writer left."""
         files = [file for path in self.path.iterdir() if (file := self._ours.fullmatch(path.name))]
@@ -87,8 +104,8 @@ class EvidenceFolder:
         partial = self.path / f".{entry.name}.part"
         try:
             if entry.answer:
-                (self.path / f"{entry.name}.json").write_bytes(_text(entry.answer))
-            partial.write_bytes(content.getbuffer())
+                _write_privately(self.path / f"{entry.name}.json", _text(entry.answer))
+            _write_privately(partial, content.getvalue())
             partial.rename(self.path / f"{entry.name}.npy")
         except OSError:
             partial.unlink(missing_ok=True)
@@ -118,6 +135,18 @@ def read_answer(images: Path) -> Answer | None:
 
 def _text(answer: Answer) -> bytes:
     return f"{answer.model_dump_json()}\n".encode()
+
+
+def _write_privately(path: Path, content: bytes) -> None:
+    path.touch(_FILE_MODE)
+    path.write_bytes(content)
+
+
+def _close_to_others(path: Path) -> None:
+    with suppress(OSError):  # It has just been evicted, or is another account's to close.
+        mode = path.lstat().st_mode
+        if mode & stat.S_IRWXO and not stat.S_ISLNK(mode):
+            path.chmod(stat.S_IMODE(mode) & ~stat.S_IRWXO)
 
 
 def _clear_if_abandoned(path: Path) -> None:
