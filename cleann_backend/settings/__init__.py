@@ -11,9 +11,17 @@ from cleann_backend.errors import InputError
 from cleann_backend.settings.document import read_document
 from cleann_backend.settings.mistakes import describe, section_of
 
-__all__ = ["read_settings"]
+__all__ = ["SettingsError", "check_settings", "read_document", "read_settings"]
 
 R = TypeVar("R", bound=Record)
+
+
+class SettingsError(InputError):
+    """Names each wrong key or value."""
+
+    def __init__(self, mistakes: Mapping[str, str]) -> None:
+        super().__init__("; ".join(mistakes.values()))
+        self.keys = mistakes.keys()
 
 
 def read_settings(
@@ -28,11 +36,17 @@ def read_settings(
     for key, value in given.items():
         values = _with(values, key.split("."), value)
     try:
+        return check_settings(values, record)
+    except SettingsError as error:
+        from_file = path is not None and not error.keys <= given.keys()
+        raise InputError(f"{path}: {error}" if from_file else str(error)) from None
+
+
+def check_settings(values: Mapping[str, Any], record: type[R]) -> R:
+    try:
         return record.model_validate(values)
     except ValidationError as error:
-        mistakes = describe(error, record, values)
-        from_file = path is not None and not mistakes.keys() <= given.keys()
-        raise InputError(f"{path}: " * from_file + "; ".join(mistakes.values())) from None
+        raise SettingsError(describe(error, record, values)) from None
 
 
 def _without_empty_sections(values: dict[str, Any], record: type[Record]) -> dict[str, Any]:

@@ -14,15 +14,16 @@ from cleann_backend.limits import MAX_SETTINGS_BYTES, MAX_SETTINGS_VALUES
 # PyYAML's own rules are YAML 1.1's, where 1e-2 is text, 010 is eight and `no` is false.
 _WHOLE = re.compile(r"[-+]?[0-9]{1,30}")
 _DECIMAL = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
-_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_WORDS = {"~": None, "null": None, "true": True, "false": False}
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(path: Path, blank: object = None) -> dict[str, Any]:
+    """`blank` is the value of a key that has nothing after it."""
     text = _read_text(path)
     try:
         root = yaml.compose(text, yaml.BaseLoader)
-        values = root and _value(root, iter(range(MAX_SETTINGS_VALUES)))
+        values = root and _value(root, iter(range(MAX_SETTINGS_VALUES)), blank)
     except yaml.MarkedYAMLError as error:
         raise InputError(f"{path}, {_locate(error, text)}") from None
     except (yaml.YAMLError, ValueError, OverflowError):
@@ -48,27 +49,27 @@ def _read_text(path: Path) -> str:
     return text.replace("\N{NO-BREAK SPACE}", " ").removesuffix("\x1a")
 
 
-def _value(node: yaml.Node, budget: Iterator[int]) -> Any:
+def _value(node: yaml.Node, budget: Iterator[int], blank: object) -> Any:
     """Every value spends from one budget, so aliases cannot multiply a small file."""
     if next(budget, None) is None:
         raise _mistake(node, f"the file has more than the limit of {MAX_SETTINGS_VALUES:,} values")
     if not node.tag.endswith((":str", ":seq", ":map")):
         raise _mistake(node, f"tags such as {node.tag!r} are not read: write a plain value")
     if isinstance(node, yaml.MappingNode):
-        return _mapping(node, budget)
+        return _mapping(node, budget, blank)
     if isinstance(node, yaml.ScalarNode):
-        return _scalar(node)
-    return [_value(item, budget) for item in node.value]
+        return _scalar(node) if node.value or node.style else blank
+    return [_value(item, budget, blank) for item in node.value]
 
 
-def _mapping(node: yaml.MappingNode, budget: Iterator[int]) -> dict[str, Any]:
+def _mapping(node: yaml.MappingNode, budget: Iterator[int], blank: object) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for key, value in node.value:
         if not isinstance(key, yaml.ScalarNode):
             raise _mistake(key, "a key must be a name")
         if key.value in values:
             raise _mistake(key, f"{key.value!r} is set twice")
-        values[key.value] = _value(value, budget)
+        values[key.value] = _value(value, budget, blank)
     merged = values.pop("<<") if isinstance(values.get("<<"), dict) else {}
     return merged | values
 

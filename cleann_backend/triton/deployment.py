@@ -21,10 +21,11 @@ def _anchor(path: Path) -> Path:
 
 
 ServerPath = Annotated[Path, AfterValidator(_anchor)]
+MOST_INSTANCES = 256
 
 
 class StageSettings(Record):
-    instances: Annotated[int, Field(ge=1, le=256, strict=True)] = 1
+    instances: Annotated[int, Field(ge=1, le=MOST_INSTANCES, strict=True)] = 1
     """Processes that run the stage."""
     max_batch_size: Annotated[int, Field(ge=1, le=MAX_BATCH, strict=True)] = 256
     queue_delay_us: Annotated[int, Field(ge=0, le=10_000_000)] = 0
@@ -82,9 +83,12 @@ class Deployment(Record):
     def _fill_from_defaults(
         cls, stages: dict[str, StageSettings], info: ValidationInfo
     ) -> dict[str, StageSettings]:
-        defaults = info.data.get("defaults", StageSettings())
+        """Each remembers which keys were its own, so that the rest can follow a later change."""
+        defaults = info.data.get("defaults", StageSettings()).model_dump()
         return {
-            stage: defaults.model_copy(update=own.model_dump(exclude_unset=True))
+            stage: StageSettings.model_construct(
+                own.model_fields_set, **defaults | own.model_dump(exclude_unset=True)
+            )
             for stage, own in stages.items()
         }
 

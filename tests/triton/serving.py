@@ -38,10 +38,11 @@ class Site:
     def url(self, name=""):
         return f"grpc://{self.server.grpc_address}/{name}"
 
-    def deploy(self, shield, name, like=None, drop_in=False, **settings):
+    def deploy(self, shield, name, like=None, drop_in=False, model_version=None, **settings):
         """A slow machine is no flood, so no second look is hurried for its wait."""
         deployment = Deployment(hurry_after_seconds=PATIENCE, **settings)
         options = {"servers": [Control(self.url())], "like": like, "drop_in": drop_in}
+        options["model_version"] = model_version
         return export(shield, self.repository, name, deployment, **options)
 
     def unload(self, name):

@@ -131,6 +131,8 @@ def test_later_exports_keep_the_likeness_and_the_original(
     first = export(shield_path, models, "signs", like=old)
     assert export(shield_path, models, "signs", like=old).generation == first.generation
     export(paper_shield_path, models, "signs", Deployment(layout="fused", mode="watch"))
+    with pytest.raises(InputError, match="part of a shield of another name"):
+        export(shield_path, models, "signs_verdicts", like=models / "signs_verdicts")
     assert (tensors(old), digest(first.original)) == (outward, before)
     (old / "3" / "model.onnx").unlink()
     restore(models, "signs")
@@ -144,7 +146,24 @@ def test_an_earlier_original_is_never_overwritten(victim_path, shield_path, tmp_
         digests.add(digest(old))
         export(shield_path, models, "signs", like=old)
         restore(models, "signs")
-    assert set(map(digest, (tmp_path / "models-originals").iterdir())) == digests
+    assert set(map(digest, (tmp_path / "models-originals").iterdir())) > digests
+
+
+def test_restore_keeps_the_files_that_it_overwrites(victim_path, shield_path, models):
+    old = write_bare(models / "signs", victim_path, BATCHED)
+    before = digest(old)
+    export(shield_path, models, "signs", like=old)
+    (old / "3" / "model.onnx").write_text("newer weights")
+    displaced = restore(models, "signs").displaced
+    assert (digest(old), (displaced / "3" / "model.onnx").read_text()) == (before, "newer weights")
+
+
+def test_a_model_with_other_configs_to_serve_it_by_is_refused(victim_path, shield_path, models):
+    old = write_bare(models / "signs", victim_path, BATCHED)
+    (old / "configs").mkdir()
+    shutil.copy(old / "config.pbtxt", old / "configs" / "h100.pbtxt")
+    with pytest.raises(InputError, match="would go past the shield"):
+        export(shield_path, models, "signs", like=old)
 
 
 @pytest.mark.parametrize("verb", ["export", "restore"])

@@ -167,7 +167,7 @@ def test_a_server_that_reads_another_repository_is_noticed(polling, shield_path,
 def test_a_repository_of_a_later_format_is_refused_by_name(site, shield_path, tmp_path):
     repository.export(shield_path, tmp_path, "later", Deployment(layout="fused"))
     (manifest,) = tmp_path.rglob("cleann.json")
-    manifest.write_text(manifest.read_text().replace('"format": 3', '"format": 4'))
+    manifest.write_text(manifest.read_text().replace('"format": 4', '"format": 5'))
     shutil.move(tmp_path / "later", site.repository)
-    with pytest.raises(CleannError, match=r"cleann.json has format 4.*upgrade"):
+    with pytest.raises(CleannError, match=r"cleann.json has format 5.*upgrade"):
         Control(site.url()).load(["later"])

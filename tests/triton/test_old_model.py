@@ -73,10 +73,11 @@ def test_a_new_version_waits_for_its_own_shield_and_then_takes_over_live(
         traffic.go_on()
     assert traffic.errors == []
     assert answer() == ("2", [(label + 1) % 10 for label in first[1]])
-    back = deploy(shield_path, "versions", **FUSED)
+    with pytest.raises(InputError, match="To go back to that, give --model-version 1"):
+        deploy(shield_path, "versions", **FUSED)
+    back = deploy(shield_path, "versions", model_version=1, **FUSED)
     assert answer() == first
     assert "Version 2 of the model was served, and now version 1 is." in back.changes
-    assert any("goes back from version 2" in warning for warning in back.warnings)
 
 
 @pytest.mark.parametrize("side_file", [False, True])
@@ -96,7 +97,9 @@ def test_a_shield_of_other_weights_does_not_take_a_models_place(
     file.with_name("weights").unlink(missing_ok=True)
     onnx.save(other, file, **saving)
     with pytest.raises(InputError, match="fit on other weights"):
-        export(tmp_path / "shield", model.parent, "signs", like=model)
+        export(tmp_path / "shield", model.parent, "signs", like=model, model_version=3)
+    with pytest.raises(InputError, match="fit on other weights"):
+        export(tmp_path / "shield", model.parent, "beside", like=model)
     assert [path.name for path in model.parent.iterdir()] == ["signs"]
 
 
@@ -153,10 +156,7 @@ def test_a_tensorrt_model_with_float16_ports_keeps_them(
     model = write_bare(site.repository / name, victim_path, config)
     (model / "config.pbtxt").write_text(f'platform: "tensorrt_plan"{config}')
     (model / "3" / "model.onnx").rename(model / "3" / "source.onnx")
-    assert not any(
-        "weights" in w
-        for w in deploy(shield_path, name, like=model, layout=layout, encoded=True).warnings
-    )
+    deploy(shield_path, name, like=model, layout=layout, encoded=True)
     batch = np.concatenate([clean[:4], attacked])
     logits = site.infer(name, {"image": batch.astype(np.float16)}).as_numpy("logits")
     assert logits.dtype == np.float16
@@ -171,14 +171,13 @@ def test_a_plan_that_declares_no_ports_gets_the_victims(shield_path, tmp_path):
     model = tmp_path / "models" / "signs"
     (model / "1" / "model.plan").write_bytes(b"a plan")
     (model / "config.pbtxt").write_text('platform: "tensorrt_plan" max_batch_size: 128')
-    done = export(shield_path, model.parent, "signs", like=model)
+    export(shield_path, model.parent, "signs", like=model, model_version=1)
     config = read_model_folder(model).config
     assert (config.max_batch_size, config.input[0].dims, config.output[0].dims) == (
         128,
         [1, 28, 28],
         [10],
     )
-    assert any("cannot be compared" in warning for warning in done.warnings)
 
 
 @pytest.mark.parametrize("declared", [["batch", "classes"], None])
@@ -236,7 +235,7 @@ def test_health_and_a_metric_say_that_the_fit_is_wrong(site, deploy, shield_path
     deploy(shield_path, "misfit", drop_in=True, **FUSED)
     assert set(site.predict("misfit", 255 * clean).reason) == {"misfit"}
     run(["health", site.url("misfit"), "--timeout", 60])
-    assert "outside the range of values" in capsys.readouterr().err
+    assert "scaled otherwise" in capsys.readouterr().err
     eventually(lambda: site.metric("cleann_misfit", "misfit")["misfit"] == 1)
 
 

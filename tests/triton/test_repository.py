@@ -108,6 +108,7 @@ def test_yaml_sets_each_stage_over_the_defaults(shield_path, repository, tmp_pat
         ("stages: {victim_frnot: {}}", [], "stages.victim_frnot is not a stage"),
         ("defaults: {instances: 0}", [], "defaults.instances"),
         ("quarantine: {folder: models/kept}", [], "inside the repository"),
+        ("sample: {folder: models/kept}", [], "sample.folder is inside the repository"),
         ("quarantine: {folder: ~no-such-user/kept}", [], "nobody's home"),
         ("defaults: {device: cuda}", [], "device is for the torch engine"),
         ("", ["--engine", "fpga"], "needs an overlay"),

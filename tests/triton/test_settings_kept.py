@@ -1,5 +1,7 @@
 """No routine export takes protection away, and each says what it changes. None needs a server."""
 
+import json
+
 import pytest
 
 from cleann_backend import InputError
@@ -41,25 +43,81 @@ def instances(signs, stage):
     return read_model_folder(model).config.instance_group[0].count
 
 
-def test_an_export_with_no_config_keeps_every_setting_but_the_mode(exporting, signs, tmp_path):
+def test_an_export_with_no_config_keeps_every_setting(exporting, signs, tmp_path):
     yaml = f"""{{quarantine: {{folder: {tmp_path / "kept"}}}, reject: blocked, encoded: true,
         layout: fused, stages: {{victim_front: {{threads: 3}}}}}}"""
     exporting("--mode", "watch", yaml=yaml)
-    before = read_served(signs).deployment
-    said = exporting()
-    assert read_served(signs).deployment == before.model_copy(update={"mode": "enforce"})
+    before = read_served(signs)
+    assert "until you give --mode enforce" in exporting().out
+    assert read_served(signs) == before
+    said = exporting("--mode", "enforce")
+    assert read_served(signs).deployment == before.deployment.model_copy(update={"mode": "enforce"})
     assert "mode was watch, and is now enforce." in said.out
     assert said.out.count(" was ") == 1 and not said.err
-    assert "layout was fused, and is now ensemble." in exporting("--layout", "ensemble").out
-    assert read_served(signs).deployment.quarantine == before.quarantine
+    exporting("--reset-settings", yaml="max_queue: 7")
+    assert read_served(signs).deployment == Deployment(max_queue=7)
 
 
-def test_a_config_is_the_whole_of_the_settings_and_what_it_drops_is_named(exporting, tmp_path):
-    exporting(yaml=f"{{quarantine: {{folder: {tmp_path}/kept}}, stages: {{aggregator: {{}}}}}}")
-    said = exporting(yaml="defaults: {threads: 2}")
-    assert "the quarantine is now off" in said.err
-    assert "defaults.threads was 1, and is now 2." in said.out
-    assert "stages." not in said.out
+@pytest.mark.parametrize(
+    ("yaml", "expected"),
+    [
+        ("", {}),
+        ("quarantine:\n#  folder: elsewhere\ndefaults:\nstages:\n  aggregator:\noverlay:", {}),
+        ("quarantine: {max_megabytes: 5}", {"quarantine": {"folder": "/kept", "max_megabytes": 5}}),
+        ("quarantine: null", {"quarantine": None}),
+        ("{metrics: null, reject: ~}", {"metrics": False, "reject": "never"}),
+        ("defaults: {queue_delay_us: 9}", {"defaults": {"threads": 2, "queue_delay_us": 9}}),
+        ("defaults: {threads: 4}", {"defaults": {"threads": 4}}),
+        ("defaults: {threads: null}", {"defaults": {}}),
+        ("stages: {decoder: null}", {"stages": {"aggregator": {"threads": 2}}}),
+        ("encoded: false", {"encoded": False, "stages": {"aggregator": {"threads": 2}}}),
+        (
+            "stages: {aggregator: {instances: 2}, decoder: {threads: 5}}",
+            {
+                "stages": {
+                    "aggregator": {"threads": 2, "instances": 2},
+                    "decoder": {"threads": 5, "instances": 3},
+                }
+            },
+        ),
+    ],
+)
+def test_a_config_changes_what_it_names_and_nothing_else(
+    exporting, shield_path, signs, yaml, expected
+):
+    served = {"mode": "watch", "reject": "blocked", "encoded": True, "layout": "fused"}
+    served |= {"quarantine": {"folder": "/kept"}, "defaults": {"threads": 2}}
+    served |= {"stages": {"aggregator": {"threads": 2}, "decoder": {"instances": 3}}}
+    export(shield_path, signs.parent, "signs", served)
+    exporting(yaml=yaml)
+    assert (
+        read_served(signs).deployment.model_dump() == Deployment(**served | expected).model_dump()
+    )
+
+
+@pytest.mark.parametrize(
+    ("yaml", "message"),
+    [
+        ("quarantin: null", "did you mean quarantine"),
+        ("stages: {aggregator: {thread: null}}", "is not a setting"),
+        ("mode:", "mode: it should be"),
+        ("sample: {share: 0.5}", "sample.folder"),
+    ],
+)
+def test_a_change_that_means_nothing_is_refused(exporting, yaml, message):
+    with pytest.raises(InputError, match=f"deploy.yaml: .*{message}"):
+        exporting(yaml=yaml)
+
+
+def test_the_stages_of_format_3_follow_the_defaults_that_they_shared(exporting, signs):
+    exporting("--layout", "fused", yaml="stages: {aggregator: {instances: 2}}")
+    file = next(signs.rglob("cleann.json"))
+    manifest = json.loads(file.read_text()) | {"format": 3}
+    del manifest["named"]
+    file.write_text(json.dumps(manifest))
+    exporting(yaml="defaults: {threads: 4}")
+    aggregator = read_served(signs).deployment.settings("aggregator")
+    assert (aggregator.instances, aggregator.threads) == (2, 4)
 
 
 def test_another_engine_leaves_the_old_ones_settings_behind(exporting, signs):
@@ -71,9 +129,9 @@ def test_another_engine_leaves_the_old_ones_settings_behind(exporting, signs):
 def test_settings_that_cannot_be_read_are_not_guessed(exporting, signs):
     exporting("--layout", "fused")
     next(signs.rglob("cleann.json")).write_text("{")
-    with pytest.raises(InputError, match="give them with --config"):
-        exporting()
-    exporting(yaml="")
+    with pytest.raises(InputError, match="give --reset-settings"):
+        exporting(yaml="")
+    exporting("--reset-settings")
     assert read_served(signs).deployment == Deployment()
 
 
@@ -97,6 +155,29 @@ def test_the_victim_keeps_its_instances_and_a_lost_gpu_is_named(
     assert instances(signs, "victim_front") == count
     exporting(yaml="defaults: {instances: 1}")
     assert instances(signs, "victim_front") == 1
+
+
+@pytest.mark.parametrize(
+    ("config", "count"),
+    [
+        (None, 2),
+        ('platform: "onnxruntime_onnx"', 2),
+        ('backend: "onnxruntime" instance_group [{kind: KIND_CPU}, {kind: KIND_CPU count: 1}]', 3),
+        ('backend: "onnxruntime" instance_group [{kind: KIND_GPU}]', 1),
+        ('platform: "tensorflow_savedmodel" instance_group [{kind: KIND_CPU}]', 2),
+        ('backend: "openvino" instance_group [{kind: KIND_CPU}]', 1),
+    ],
+)
+def test_instances_with_no_count_are_as_many_as_triton_starts(
+    exporting, victim_path, signs, config, count
+):
+    write_bare(signs, victim_path, None)
+    if config:
+        (signs / "config.pbtxt").write_text(config)
+    exporting("--like", signs)
+    exporting(yaml="defaults: {threads: 2}")
+    assert (instances(signs, "victim_front"), instances(signs, "aggregator")) == (count, 1)
+    assert read_served(signs).deployment.settings("victim_front").threads == 2
 
 
 @pytest.mark.parametrize("looks", ["like", "drop_in", "own"])

@@ -37,7 +37,7 @@ def test_watching_turns_to_enforcing_under_load(
     assert reasons == set(expected.reason) - {""}
 
     enforcing = tmp_path / "deploy.yaml"
-    enforcing.write_text("layout: fused")
+    enforcing.write_text("{mode: enforce, reject: null}")
     with Traffic(site.url("wary"), sample) as traffic:
         where = ["--repository", site.repository, "--name", "wary", "--server", site.url()]
         run(["export", shield_path, *where, "--config", enforcing])

@@ -9,6 +9,7 @@ from typer import Option
 
 from cleann_backend.cli.support.arguments import Header, Originals, Servers, ShieldOrServed
 from cleann_backend.cli.support.console import warn
+from cleann_backend.errors import InputError
 from cleann_backend.report.text import printable
 
 Mode = StrEnum("Mode", ["enforce", "watch"])
@@ -27,14 +28,15 @@ def export(
         ),
     ] = None,
     config: Annotated[
-        Path | None,
-        Option(metavar="YAML", help="Deployment settings.", show_default="those that are served"),
+        Path | None, Option(metavar="YAML", help="Settings to change. The others stay as served.")
     ] = None,
     layout: Annotated[
-        Layout | None, Option(help="A model a stage, or one in all.", show_default="ensemble")
+        Layout | None,
+        Option(help="A model a stage, or one in all.", show_default="as served, or ensemble"),
     ] = None,
     engine: Annotated[
-        EngineName | None, Option(help="Where the analyzers compute.", show_default="cpu")
+        EngineName | None,
+        Option(help="Where the analyzers compute.", show_default="as served, or cpu"),
     ] = None,
     overlay: Annotated[
         Path | None, Option(metavar="FILE", help="The fpga engine's .bit file.")
@@ -43,7 +45,8 @@ def export(
         str | None, Option(metavar="HOST:PORT", help="A board that runs PYNQ.remote.")
     ] = None,
     on_board_error: Annotated[
-        OnBoardError | None, Option(help="What follows a lost board.", show_default="cpu")
+        OnBoardError | None,
+        Option(help="What follows a lost board.", show_default="as served, or cpu"),
     ] = None,
     server: Servers = None,
     header: Header = None,
@@ -56,21 +59,28 @@ def export(
     ] = False,
     originals: Originals = None,
     mode: Annotated[
-        Mode | None, Option(help="Under watch, no answer is changed.", show_default="enforce")
+        Mode | None,
+        Option(help="Under watch, no answer is changed.", show_default="as served, or enforce"),
     ] = None,
     model_version: Annotated[
         int | None,
         Option(
             min=0,
-            help="The version of --like that the shield was fit on, if its weights cannot tell.",
+            help="The version that the shield was fit on: to go back to it, or where the weights "
+            "cannot be compared.",
         ),
     ] = None,
+    reset_settings: Annotated[
+        bool, Option("--reset-settings", help="Start from the defaults, not from what is served.")
+    ] = False,
+    drop_triggers: Annotated[
+        bool, Option("--drop-triggers", help="Leave out what the served shield has learned.")
+    ] = False,
 ) -> None:
     """Write or replace a shield's models in a Triton repository."""
     from cleann_backend.cli.support.servers import connect, tell_kept
-    from cleann_backend.settings import read_settings
+    from cleann_backend.settings import SettingsError, read_document
     from cleann_backend.triton import repository as writer
-    from cleann_backend.triton.deployment import Deployment
     from cleann_backend.triton.repository.disk import local_path
     from cleann_backend.victim.reading.model_folder import read_model_folder
 
@@ -82,20 +92,27 @@ def export(
         "board": board,
         "on_board_error": on_board_error and on_board_error.value,
     }
-    deployment = read_settings(config, Deployment, options) if config else options
+    # A heading whose lines are commented out must not turn its setting off, as null does.
+    changes = read_document(config, blank={}) if config else {}
+    changes |= {key: value for key, value in options.items() if value is not None}
     if name is None:
         name = read_model_folder(local_path(like)).name if like else shield.resolve().name
-    done = writer.export(
-        shield,
-        repository,
-        name,
-        deployment,
-        servers=connect(server, header),
-        like=like,
-        drop_in=drop_in,
-        originals=originals,
-        model_version=model_version,
-    )
+    try:
+        done = writer.export(
+            shield,
+            repository,
+            name,
+            changes,
+            servers=connect(server, header),
+            like=like,
+            drop_in=drop_in,
+            originals=originals,
+            model_version=model_version,
+            reset_settings=reset_settings,
+            drop_triggers=drop_triggers,
+        )
+    except SettingsError as error:
+        raise InputError(f"{config}: {error}" if config else str(error)) from None
     for loss in done.losses:
         warn(f"not kept: {loss}")
     for warning in done.warnings:

@@ -20,5 +20,4 @@ def health(
     watching = " It only watches: clients get the victim's own answers." * (facts.mode == "watch")
     if warning:
         warn(warning)
-    state = "running, but protects nothing" if warning else "healthy"
-    print(f"{facts.name} is {state}, at generation {facts.generation}.{watching}")
+    print(f"{facts.name} is healthy, at generation {facts.generation}.{watching}")

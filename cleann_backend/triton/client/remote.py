@@ -21,8 +21,9 @@ from cleann_backend.triton.contract.facts import Facts
 
 _RETRY_SECONDS = 0.1
 _MISFIT = (
-    "most traffic lies outside the range of values that the shield was fitted on, so the victim's "
-    "answers stand unchecked. Fit again with the `preprocess` that clients use."
+    "many inputs are scaled otherwise than the fit images were, and are judged on rescaled copies, "
+    "which is slower and less sure. Mend the clients, or fit again with the `preprocess` that they "
+    "use."
 )
 
 
@@ -79,8 +80,8 @@ class RemoteShield:
     def check_health(self) -> str | None:
         """Raise unless an image gets through every stage, or every stage is busy with others.
 
-        Triton's readiness misses a stage that is dead or stuck. Gives a warning, if the shield
-        runs but protects nothing: a restart would not mend that.
+        Triton's readiness misses a stage that is dead or stuck. Gives a warning, if the fit
+        does not suit the traffic: a restart would not mend that.
         """
         start, before = time.monotonic(), self._successes()
         while True:

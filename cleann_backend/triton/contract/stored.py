@@ -14,8 +14,8 @@ In the fused layout, NAME itself holds `model.py` and its generations, unless it
 place: then it is an ensemble of the one stage `fused`.
 
 Format 1 had no NAME_verdicts, no pipelines, no reasons and no tickets. Format 2 had no
-cleann_changed, and did not hold an entrance to one version. A model goes by its own config, and
-so gives only what that declares.
+cleann_changed, and did not hold an entrance to one version. Format 3 did not note which of the
+stages' settings were named. A model goes by its own config, and so gives only what that declares.
 """
 
 import json
@@ -25,7 +25,7 @@ from cleann_backend.arrays import Record
 from cleann_backend.errors import CleannError
 from cleann_backend.triton.deployment import Deployment
 
-FORMAT = 3
+FORMAT = 4
 
 CONFIG = "config.pbtxt"
 VERSION = "1"
@@ -88,6 +88,8 @@ class Manifest(Stored):
     """All that a Python model needs besides the shield, and that the next export must know."""
 
     deployment: Deployment
+    named: tuple[str, ...] | None = None
+    """The dotted keys under `defaults` and `stages` that were given. None before format 4."""
     old_hardware: Hardware | None = None
     """What the model ran on before it was shielded."""
     requests_apart: bool | None = None

@@ -49,18 +49,16 @@ def _ports(folder: ModelFolder, victim: VictimSpec) -> tuple[list[TensorSpec], l
     except InputError:
         return own[:1], own[1:]
     graph, weights = model.graph, {tensor.name for tensor in model.graph.initializer}
-    shapes = {spec.name: list(spec.shape) for spec in own}
+    inputs = [_port(value, _dims(value)) for value in graph.input if value.name not in weights]
+    rows = inputs[0].shape[0] if inputs and len(inputs[0].shape) == len(own[0].shape) else FREE
+    shapes = {spec.name: [rows, *spec.shape[1:]] for spec in own}
+    light = skeleton(model)
+    light.graph.output.extend(graph.output)
     with suppress(CleannError):  # Triton publishes what ONNX Runtime infers, not what is declared.
-        inferred = output_shapes(skeleton(model).SerializeToString())
+        inferred = output_shapes(light.SerializeToString())
         shapes |= {name: shape for name, shape in inferred.items() if shape or name not in shapes}
-    return (
-        [_port(value, _dims(value)) for value in graph.input if value.name not in weights],
-        [
-            _port(value, shapes.get(value.name) or _dims(value))
-            for value in graph.output
-            if value.type.HasField("tensor_type")
-        ],
-    )
+    tensors = (value for value in graph.output if value.type.HasField("tensor_type"))
+    return inputs, [_port(value, shapes.get(value.name) or _dims(value)) for value in tensors]
 
 
 def _dims(value: "ValueInfoProto") -> list[int]:

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-from cleann_backend.shield.learning.lessons import is_same_victim
-from cleann_backend.stages import Blueprint
 from cleann_backend.triton.contract.ports import other_tensors
 from cleann_backend.triton.contract.stored import Hardware
 from cleann_backend.triton.deployment import Deployment
@@ -31,39 +29,6 @@ def of_version(old: int, new: int) -> Iterator[str]:
         yield f"Version {old} of the model was served, and now version {new} is."
 
 
-def of_going_back(old: int, new: int) -> Iterator[str]:
-    if new < old:
-        yield f"this shield was fit on version {new}, so the model goes back from version {old}"
-
-
-def lost_protection(old: Deployment, new: Deployment) -> Iterator[str]:
-    if old.quarantine and not new.quarantine:
-        yield "the quarantine is now off, so no trigger can be learned: set quarantine.folder"
-    if old.metrics and not new.metrics:
-        yield "metrics are now off, so no alert can fire"
-    if old.reject != "never" and new.reject == "never":
-        yield f"{old.reject} inputs are no longer rejected: set reject"
-
-
-def lost_triggers(old: Blueprint, new: Blueprint) -> Iterator[str]:
-    still = {lesson.id for lesson in new.known_triggers}
-    lost = sorted({lesson.target for lesson in old.known_triggers if lesson.id not in still})
-    if not lost:
-        return
-    knew = f"the shield that was served knew triggers for class {', '.join(map(str, lost))}"
-    if is_same_victim(old.victim.spec, new.victim.spec):
-        yield (
-            f"{knew}, and this one does not: those attacks may work again until they are learned "
-            "anew. To keep what was learned, export the served model's folder as the shield, or "
-            "give it to `cleann fit --triggers-from`"
-        )
-    else:
-        yield (
-            f"{knew}, which cannot be carried over to other weights. If these have the backdoor "
-            "too, it must be learned anew"
-        )
-
-
 def of_serving(deployment: Deployment, requests_apart: bool) -> Iterator[str]:
     if requests_apart:
         yield (
@@ -71,7 +36,7 @@ def of_serving(deployment: Deployment, requests_apart: bool) -> Iterator[str]:
             "batch apart."
         )
     if deployment.mode == "watch":
-        yield "It only watches: clients get the victim's own answers."
+        yield "It only watches: clients get the victim's own answers until you give --mode enforce."
 
 
 def of_unguarded(victim: Victim, interface: Interface) -> Iterator[str]:

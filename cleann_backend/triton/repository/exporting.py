@@ -6,14 +6,23 @@ from pathlib import Path
 from typing import Any
 
 from cleann_backend.errors import CleannError, InputError
-from cleann_backend.shield import load_blueprint
+from cleann_backend.shield.learning import with_lessons
+from cleann_backend.shield.storage import load_blueprint, save_blueprint
+from cleann_backend.stages import Blueprint
 from cleann_backend.triton.client import Control
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository.build import build
 from cleann_backend.triton.repository.disk import local_path
-from cleann_backend.triton.repository.originals import keep_original
-from cleann_backend.triton.repository.plan import Plan, check_free, make_plan
-from cleann_backend.triton.repository.served import Served, read_facts, read_served, served_version
+from cleann_backend.triton.repository.originals import archive, keep_copy
+from cleann_backend.triton.repository.plan import (
+    Plan,
+    Wishes,
+    check_free,
+    make_plan,
+    plan_replacement,
+)
+from cleann_backend.triton.repository.predecessor import shield_copy
+from cleann_backend.triton.repository.served import Served, read_facts, read_served
 from cleann_backend.triton.repository.switch import Switch
 from cleann_backend.triton.repository.workspace import check_name, locked, workspace
 
@@ -49,6 +58,8 @@ def export(
     drop_in: bool = False,
     originals: str | Path | None = None,
     model_version: int | None = None,
+    reset_settings: bool = False,
+    drop_triggers: bool = False,
 ) -> Exported:
     """Write a shield into a model repository. Killed at any point, it leaves the old or the new.
 
@@ -56,12 +67,12 @@ def export(
     ----------
     shield_path, repository
         The shield's folder, and the repository's. A served model's folder stands for the shield
-        that it serves, with all that `defend` has taught it.
+        that it serves. What the shield that is replaced has learned is carried over.
     name
         The model that clients call.
     deployment
-        A `Deployment` is the whole of the settings. Otherwise those that are served stay, all but
-        `mode`, and a mapping changes some of them.
+        A mapping changes the settings that it names, at any depth, and None turns one off. All
+        others stay as they are served. A `Deployment` names every setting.
     servers
         Each loads the new stages before the switch, and lets go of the old ones after.
     like, drop_in
@@ -70,7 +81,12 @@ def export(
     originals
         Where a copy goes of the model that the shield replaces.
     model_version
-        Which version of `like` the shield was fit on, where the weights cannot tell.
+        Which version of `like` the shield was fit on. It is needed where the weights cannot be
+        compared, and to go back to an earlier version.
+    reset_settings
+        Start from the default settings, and not from those that are served.
+    drop_triggers
+        Carry no trigger over. Without this, an export that would lose one is refused.
 
     Returns
     -------
@@ -87,61 +103,69 @@ def export(
     if like and drop_in:
         raise InputError("Give --like or --drop-in, and not both.")
 
-    def plan(shield: Path) -> Plan:
-        return make_plan(
-            load_blueprint(shield),
-            repository / name,
-            deployment,
-            like=local_path(like) if like else None,
-            drop_in=drop_in,
-            originals=originals,
-            version=model_version,
-        )
+    wishes = Wishes(
+        settings=deployment or {},
+        like=local_path(like) if like else None,
+        drop_in=drop_in,
+        originals=originals,
+        version=model_version,
+        reset_settings=reset_settings,
+        drop_triggers=drop_triggers,
+    )
+
+    def prepare() -> tuple[Plan, Path | None]:
+        is_served = read_facts(given, given.resolve().name) is not None
+        folder = read_served(given).shield if is_served else given
+        blueprint = stored = load_blueprint(folder)
+        if drop_triggers and given.resolve() == repository / name and stored.known_triggers:
+            blueprint = with_lessons(stored, [])
+        plan = make_plan(blueprint, repository / name, wishes)
+        return plan, folder if plan.blueprint is stored else None
 
     for server in servers:
         server.check()
     if not repository.exists():
-        plan(_shield_in(given))  # A mistake leaves no empty folder.
+        prepare()  # A mistake leaves no empty folder.
         repository.mkdir(parents=True, exist_ok=True)
-    with locked(repository):
-        shield = _shield_in(given)  # Only now, or `defend` could replace it meanwhile.
-        return _carry_out(plan(shield), shield, servers)
+    with locked(repository):  # Only now is what is served read, or `defend` could replace it.
+        return _carry_out(*prepare(), servers)
 
 
 def republish(
-    served: Served, shield_path: str | Path, *, servers: Sequence[Control] = ()
+    served: Served, shield_path: str | Path | Blueprint, *, servers: Sequence[Control] = ()
 ) -> Exported:
-    """Put another shield of the same victim in the place of `served`, and change nothing else.
+    """Put exactly this shield of the same victim in the place of `served`, and change nothing else.
 
     Raises `SupersededError`, and writes nothing, if that generation is no longer the one served.
     Given `served.shield`, it finishes an export that was killed.
     """
-    shield, target = Path(shield_path), served.repository / served.name
+    target = served.repository / served.name
     for server in servers:
         server.check()
     with locked(served.repository):
         facts = read_facts(target, served.name)
         if facts is None or facts.generation != served.generation:
             raise SupersededError(f"{target} is no longer generation {served.generation}.")
-        version = served_version(target) if facts.drop_in else None
-        plan = make_plan(
-            load_blueprint(shield), target, served.deployment, version=version, same_victim=True
-        )
-        return _carry_out(plan, shield, servers)
+        if isinstance(shield_path, Blueprint):
+            blueprint, folder = shield_path, None
+        else:
+            blueprint, folder = load_blueprint(shield_path), Path(shield_path)
+        return _carry_out(plan_replacement(blueprint, target, served.manifest), folder, servers)
 
 
-def _shield_in(folder: Path) -> Path:
-    return read_served(folder).shield if read_facts(folder, folder.resolve().name) else folder
-
-
-def _carry_out(plan: Plan, shield: Path, servers: Sequence[Control]) -> Exported:
+def _carry_out(plan: Plan, shield: Path | None, servers: Sequence[Control]) -> Exported:
+    """`shield` is a folder that holds the plan's blueprint, if there is one."""
     repository, name = plan.target.parent, plan.target.name
     with workspace(repository, name) as scratch:
+        if shield is None:
+            save_blueprint(plan.blueprint, shield := scratch / "shield")
         built = build(shield, plan.blueprint, plan.manifest, plan.interface, scratch)
         check_free(repository, name, built.entrances[1:])
         if plan.original:
-            keep_original(plan.target, plan.original)
+            keep_copy(plan.target, plan.original)
         kept = Switch(repository, name, built, servers).run()
+    if plan.original:  # Months later, its settings must not be taken for the last ones served.
+        archive(shield_copy(plan.original))
     losses = plan.interface.losses if plan.interface else ()
     return Exported(
         built.entrances, built.generation, kept, plan.original, losses, plan.changes, plan.warnings

@@ -7,7 +7,7 @@ from pathlib import Path
 from cleann_backend.triton.client import Control
 from cleann_backend.triton.contract import generations, stored
 from cleann_backend.triton.repository.disk import Mover
-from cleann_backend.triton.repository.served import read_facts
+from cleann_backend.triton.repository.served import Served, read_facts
 
 GRACE_SECONDS = 300
 """By this long after a switch, every polling server is taken to have followed it."""
@@ -64,3 +64,9 @@ class Installed:
         self._mover.discard(Path(model))
         for server in self._servers:
             server.unload(model)
+
+
+def generations_in_use(served: Served, servers: Sequence[Control]) -> set[str]:
+    """Those that would stay loaded beside a new one, if it were published now."""
+    unmoved = Mover(served.repository, served.repository)
+    return Installed(unmoved, served.name, servers).still_needed()

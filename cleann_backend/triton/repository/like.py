@@ -1,6 +1,8 @@
 """`--like`: hold a served model's config to the victim, and keep what a client can see of it."""
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 
 from tritonclient.grpc.model_config_pb2 import DataType, ModelConfig
 
@@ -10,11 +12,13 @@ from cleann_backend.images.convert import fits
 from cleann_backend.limits import MAX_BATCH
 from cleann_backend.stages.wiring import INPUT, OUTPUT
 from cleann_backend.triton.contract import stored
+from cleann_backend.triton.contract.facts import Facts
 from cleann_backend.triton.contract.ports import other_tensors
 from cleann_backend.triton.contract.tensors import FREE, Declared, data_type, inner_shape
 from cleann_backend.triton.repository.autocomplete import completed
 from cleann_backend.triton.repository.interface import Interface
-from cleann_backend.victim.reading.model_folder import ModelFolder, graph_names
+from cleann_backend.victim.reading.files import read_onnx
+from cleann_backend.victim.reading.model_folder import FILE_KEY, ModelFolder, graph_names
 from cleann_backend.victim.spec import VictimSpec
 
 _KEPT = {"name", "max_batch_size", "input", "output", "parameters", "metric_tags", "version_policy"}
@@ -30,9 +34,14 @@ def like(folder: ModelFolder, victim: VictimSpec, max_batch_size: int) -> Interf
     config.metric_tags.update(old.metric_tags)
     for key in old.parameters.keys() - {stored.FACTS_KEY, stored.GENERATION_KEY}:
         config.parameters[key].CopyFrom(old.parameters[key])
-    tensors = {INPUT: _keep_input(old, config, victim), **_keep_outputs(old, config, victim)}
-    files = folder.label_files()
-    named = {each.label_filename: files[each.name] for each in config.output if each.name in files}
+    if old.default_model_filename and (files := folder.readable_files()):
+        name = os.path.relpath(files[0], folder.path / str(folder.version))
+        if not name.startswith(os.pardir):
+            config.parameters[FILE_KEY].string_value = name
+    tensors = {INPUT: _keep_input(old, config, victim)}
+    tensors |= _keep_outputs(old, config, victim, _own_names(folder, old, victim))
+    lists = folder.label_files()
+    named = {each.label_filename: lists[each.name] for each in config.output if each.name in lists}
     for file in named.values():
         if not file.is_file():
             raise InputError(f"The label file {file} is missing.")
@@ -65,12 +74,26 @@ def _keep_input(old: ModelConfig, config: ModelConfig, victim: VictimSpec) -> Te
     return victim.input.model_copy(update={"name": tensor.name, "dtype": _type(tensor, wanted)})
 
 
+def _own_names(folder: ModelFolder, old: ModelConfig, victim: VictimSpec) -> dict[str, str]:
+    """From the old model's name for each output to the victim's."""
+    if facts := Facts.of(old):
+        served = {OUTPUT: facts.victim.output, **other_tensors(facts.victim)}
+        for step in old.ensemble_scheduling.step:
+            given = step.output_map.items()
+            return {public: served[tensor].name for tensor, public in given if tensor in served}
+    names = [spec.name for spec in (victim.output, *victim.others)]
+    if not any(port.name in names for port in old.output):
+        with suppress(InputError):  # Only the source still has its outputs in their first order.
+            names = [value.name for value in read_onnx(folder.model_file()).graph.output]
+    return graph_names(old, names)
+
+
 def _keep_outputs(
-    old: ModelConfig, config: ModelConfig, victim: VictimSpec
+    old: ModelConfig, config: ModelConfig, victim: VictimSpec, names: Mapping[str, str]
 ) -> dict[str, TensorSpec]:
     offered = {OUTPUT: victim.output, **other_tensors(victim)}
-    tensor_of = {spec.name: tensor for tensor, spec in offered.items()}
-    tensor_of = {theirs: tensor_of[ours] for theirs, ours in graph_names(old, tensor_of).items()}
+    by_name = {spec.name: tensor for tensor, spec in offered.items()}
+    tensor_of = {theirs: by_name[ours] for theirs, ours in names.items() if ours in by_name}
     strangers = [port.name for port in old.output if port.name not in tensor_of]
     if len(strangers) == 1 and OUTPUT not in tensor_of.values():
         tensor_of[strangers[0]] = OUTPUT  # Another backend has its own names.
@@ -161,8 +184,6 @@ def _lost_requests(
 def _lost_models(folder: ModelFolder) -> Iterator[str]:
     for version in sorted({*folder.versions} - {folder.version}):
         yield f"version {version}: a shield has one victim, and is served as {folder.version}"
-    if any((folder.path / "configs").glob("*.pbtxt")):
-        yield "configs/: a server that chooses one by --model-config-name is not shielded"
 
 
 def _lost_settings(old: ModelConfig) -> Iterator[str]:

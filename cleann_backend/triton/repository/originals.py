@@ -19,6 +19,7 @@ from cleann_backend.triton.repository.disk import (
     sync,
 )
 from cleann_backend.triton.repository.installed import Installed
+from cleann_backend.triton.repository.predecessor import Predecessor, shield_copy
 from cleann_backend.triton.repository.workspace import WORKSPACE, check_name, locked, workspace
 
 
@@ -28,6 +29,10 @@ class Restored:
     """The copy, which stays."""
     kept: list[str]
     """Generations that a running server may still be using."""
+    shield: Path | None = None
+    """A copy of the shield that was removed, with all that it had learned."""
+    displaced: Path | None = None
+    """A copy of the model's folder, if the original overwrote files that had changed since."""
 
 
 def original_of(repository: Path, name: str, originals: str | Path | None) -> Path:
@@ -38,25 +43,31 @@ def original_of(repository: Path, name: str, originals: str | Path | None) -> Pa
     return original
 
 
-def keep_original(model: Path, original: Path) -> None:
-    """Whole or not at all. An earlier original that differs is renamed, and never deleted."""
-    draft = original.with_name(f".{original.name}.part")
+def keep_copy(folder: Path, copy: Path) -> None:
+    """Whole or not at all. An earlier copy that differs is renamed, and never deleted."""
+    draft = copy.with_name(f".{copy.name}.part")
     shutil.rmtree(draft, ignore_errors=True)
     try:
-        copy_tree(model, draft, without=WORKSPACE)
+        copy_tree(folder, draft, without=WORKSPACE)
         sync(draft)
-        if not original.exists():
-            draft.rename(original)
-        elif digest(original) != digest(draft):
-            original.rename(original.with_name(f"{original.name}@{time.time_ns()}"))
-            draft.rename(original)
+        if not copy.exists():
+            draft.rename(copy)
+        elif digest(copy) != digest(draft):
+            archive(copy)
+            draft.rename(copy)
     except OSError as error:
         raise CleannError(
-            f"Cannot keep a copy of {model} in {original.parent}, so it was not replaced: "
+            f"Cannot keep a copy of {folder} in {copy.parent}, so it was not replaced: "
             f"{error}. Give --originals a folder that can be written."
         ) from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+def archive(copy: Path) -> None:
+    """Give a copy a name that no command looks for."""
+    if copy.exists():
+        copy.rename(copy.with_name(f"{copy.name}@{time.time_ns()}"))
 
 
 def restore(
@@ -67,6 +78,9 @@ def restore(
     servers: Sequence[Control] = (),
 ) -> Restored:
     """Serve the original as `name` again, and remove the shield. If killed, run it again.
+
+    A copy of the shield and its settings is kept beside the original, and the next export that
+    takes the model's place starts from it.
 
     Parameters
     ----------
@@ -96,6 +110,8 @@ def restore(
         mover = Mover(scratch, repository)
         installed = Installed(mover, name, servers)
         shielded = name in installed.entrances
+        shield = _keep_shield(repository / name, original)
+        displaced = _keep_changed_files(repository / name, original) if shielded else None
         # Once the original is back, no entrance that stays needs a generation.
         installed.entrances = installed.entrances if shielded else {}
         needed = installed.still_needed()
@@ -111,6 +127,7 @@ def restore(
             if shields is None:
                 raise
             _shield_again(mover, name, shields, placeholders)
+            archive(shield_copy(original))
             for server in servers:
                 server.load([name], installed.entrances[name])
             raise CleannError(
@@ -119,7 +136,24 @@ def restore(
         for model in Installed(mover, name, servers).entrances:
             installed.remove(model)
         installed.clear(keep=needed)
-    return Restored(original, sorted(needed))
+    return Restored(original, sorted(needed), shield, displaced)
+
+
+def _keep_shield(model: Path, original: Path) -> Path | None:
+    before, copy = Predecessor.in_repository(model), shield_copy(original)
+    if before and before.payload.is_dir():
+        keep_copy(before.payload, copy)
+    return copy / stored.SHIELD if copy.is_dir() else None
+
+
+def _keep_changed_files(model: Path, original: Path) -> Path | None:
+    """Such as new weights that were copied over a version's old ones."""
+    pairs = ((file, model / file.relative_to(original)) for file in files_below(original))
+    changed = (now for then, now in pairs if now.is_file() and digest(now) != digest(then))
+    if all(file == model / stored.CONFIG for file in changed):
+        return None
+    keep_copy(model, copy := original.with_name(f"{original.name}@displaced"))
+    return copy
 
 
 def _put_back(original: Path, mover: Mover, name: str) -> None:

@@ -1,18 +1,18 @@
 """Finds the version of a model whose weights a shield was fit on."""
 
 from cleann_backend.errors import InputError
-from cleann_backend.triton.contract.facts import Facts
 from cleann_backend.victim.reading.fingerprints import same_weights
 from cleann_backend.victim.reading.model_folder import ModelFolder
 from cleann_backend.victim.spec import Victim
 
 
 def version_for(
-    victim: Victim, folder: ModelFolder, served: Facts | None, current: int, chosen: int | None
-) -> tuple[int, str | None]:
-    """The version to serve the shield as, and a warning if its weights could not be checked.
+    victim: Victim, folder: ModelFolder, current: int, chosen: int | None, *, is_served: bool
+) -> int:
+    """The version to serve the shield as. Raises `InputError` rather than guess.
 
-    `current` is the version that answers now. Raises `InputError` if the weights are others.
+    `current` is the version that answers now, and `is_served` says that `victim` is the one that
+    answers for it. `chosen` is the user's word, which counts where the weights cannot tell.
     """
     if chosen is not None and chosen not in folder.present:
         raise InputError(f"{folder.path} has no version {chosen}: it has {list(folder.present)}.")
@@ -23,7 +23,9 @@ def version_for(
     for version in order:
         match _holds(victim, folder.at(version)):
             case True:
-                return version, None
+                return version
+            case None if chosen is not None or (version == current and is_served):
+                return version
             case None:
                 unknown.append(version)
     if not unknown:
@@ -32,23 +34,25 @@ def version_for(
             f"{' or '.join(map(str, sorted(order)))}, so its answers would not be that model's. "
             f"Fit on {folder.path}, or add the shield's victim to it as a new version."
         )
-    same_as_served = served and served.victim.fingerprint == victim.spec.fingerprint
-    version = current if current in unknown and (same_as_served or not served) else max(unknown)
-    if same_as_served and version == current:
-        return version, None
-    if not any(
-        path.is_file() and path.stat().st_size for path in (folder.path / str(version)).iterdir()
-    ):
-        return version, None  # A shield that took no model's place has no weights to differ from.
-    return version, (
-        f"the weights of version {version} cannot be compared with the shield's victim, and are "
-        "taken to be the same; if the shield is of another version, give --model-version"
+    if folder.shielded and not any(_has_files(folder, version) for version in unknown):
+        return unknown[0]  # A shield that took no model's place has no weights to differ from.
+    raise InputError(
+        f"The weights of {folder.path / str(max(unknown))} cannot be compared with those that the "
+        "shield was fit on. Put the ONNX file that they were built from in that folder or, if "
+        f"you know that they are the same, give --model-version {max(unknown)}."
     )
 
 
 def _holds(victim: Victim, folder: ModelFolder) -> bool | None:
-    try:
-        file = folder.model_file()
-    except InputError:
-        return None
-    return same_weights(victim, file)
+    """A shield may have been fit on a TorchScript model, or on the ONNX source beside it."""
+    found = set()
+    for file in folder.readable_files():
+        found.add(same_weights(victim, file))
+        if True in found:
+            return True
+    return False if False in found else None
+
+
+def _has_files(folder: ModelFolder, version: int) -> bool:
+    paths = (folder.path / str(version)).rglob("*")
+    return any(path.is_file() and path.stat().st_size for path in paths)

@@ -7,15 +7,6 @@ from pathlib import Path
 from cleann_backend.errors import InputError
 from cleann_backend.victim.reading.model_folder import read_model_folder
 
-_BY_FILE = {
-    "model.plan": "tensorrt",
-    "model.savedmodel": "tensorflow",
-    "model.graphdef": "tensorflow",
-    "model.pt": "pytorch",
-    "model.onnx": "onnxruntime",
-    "model.xml": "openvino",
-}
-
 
 def check_backends(repository: Path, flags: Sequence[str]) -> None:
     """Raise if Triton, given `flags`, would stop at a model for some backend other than Python."""
@@ -41,7 +32,4 @@ def _foreign_backend(model: Path) -> str | None:
         folder = read_model_folder(model)
     except InputError:
         return None  # Triton says what is wrong with it.
-    version = model / str(folder.version)
-    guessed = (backend for file, backend in _BY_FILE.items() if (version / file).exists())
-    backend = folder.config.backend or folder.config.platform or next(guessed, "python")
-    return None if backend in ("python", "ensemble") else backend
+    return None if folder.backend in ("", "python", "ensemble") else folder.backend

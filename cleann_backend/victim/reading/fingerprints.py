@@ -43,6 +43,14 @@ def same_weights(victim: Victim, file: Path) -> bool | None:
     return _answers_alike(victim, file)
 
 
+def same_source(one: Victim, other: Victim) -> bool:
+    """Whether two shields were fit on the same weights. A PyTorch module left only its halves."""
+    for fact in "fingerprint", "source_sha256":
+        if all(found := [getattr(victim.spec, fact) for victim in (one, other)]):
+            return found[0] == found[1]
+    return (one.front, one.back) == (other.front, other.back)
+
+
 def graph_fingerprint(model: ModelProto) -> str:
     """Of the operators, their wiring and the weights. Names and metadata play no part."""
     digest = hashlib.sha256()

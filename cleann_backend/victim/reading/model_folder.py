@@ -1,7 +1,7 @@
 """Read one model's folder in a Triton repository, and take the victim as Triton serves it."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 from typing import Self
@@ -17,7 +17,20 @@ from cleann_backend.victim.spec import Layout
 
 CONFIG = "config.pbtxt"
 _ONNX, _TORCHSCRIPT = "model.onnx", "model.pt"
-_PLANS = (".plan", ".engine", ".trt")
+FILE_KEY = "cleann_model_file"
+"""The parameter in which a shield notes its victim's file, since an ensemble can name none."""
+_BACKENDS = {
+    ".plan": "tensorrt",
+    ".engine": "tensorrt",
+    ".trt": "tensorrt",
+    ".savedmodel": "tensorflow",
+    ".graphdef": "tensorflow",
+    ".pt": "pytorch",
+    ".onnx": "onnxruntime",
+    ".xml": "openvino",
+    ".py": "python",
+}
+"""By a model file's suffix, in the order in which Triton looks."""
 _VERSION = re.compile("0|[1-9][0-9]{0,17}")
 _LAYOUTS: dict[int, Layout] = {ModelInput.FORMAT_NCHW: "NCHW", ModelInput.FORMAT_NHWC: "NHWC"}
 
@@ -45,6 +58,20 @@ class ModelFolder:
     def shielded(self) -> bool:
         return any(key.startswith("cleann_") for key in self.config.parameters)
 
+    @property
+    def backend(self) -> str:
+        """As stated, or as Triton tells it from the files. Empty if it cannot."""
+        if stated := self.config.backend or self.config.platform.partition("_")[0]:
+            return stated
+        if chosen := self.config.default_model_filename:
+            return _BACKENDS.get(PurePath(chosen).suffix, "")
+        found = (name for end, name in _BACKENDS.items() if (self._home / f"model{end}").exists())
+        return next(found, "")
+
+    @property
+    def _home(self) -> Path:
+        return self.path / str(self.version)
+
     def at(self, version: int) -> Self:
         return replace(self, versions=(version,))
 
@@ -53,30 +80,47 @@ class ModelFolder:
         return self.at(self.present[-1]) if self.shielded else self
 
     def model_file(self) -> Path:
-        """The one that Triton serves, or else the ONNX file that lies beside it."""
-        folder = self.path / str(self.version)
-        chosen = self.config.default_model_filename
-        names = [_inner(chosen, "default_model_filename")] if chosen else [_ONNX, _TORCHSCRIPT]
-        if "tensorrt" in self.config.platform + self.config.backend or chosen.endswith(_PLANS):
-            names = [_ONNX]
-        for file in (folder / name for name in names):
-            if file.exists():
-                return file / _ONNX if file.is_dir() else file  # With side files, it is a folder.
-        # A shield that took a model's place leaves the file, but cannot keep its name.
-        for home in folder, *[self.path] * (len(self.present) == 1):
-            if (
-                len(left := [*home.glob("*.onnx")] or [*home.glob("*.pt")]) == 1
-                and left[0].is_file()
-            ):
-                return left[0]
+        """The first of `readable_files`."""
+        if files := self.readable_files():
+            return files[0]
+        if len(several := sorted(file.name for file in self._home.glob("*.onnx"))) > 1:
+            raise InputError(
+                f"{self._home} has {' and '.join(several)}: call the one that the model was "
+                f"built from {_ONNX}"
+            )
         if self.shielded:
             raise InputError(f"{self.path} is already a shield: give the model that it guards")
-        served_by = self.config.backend or self.config.platform
         raise InputError(
-            f"{folder} has no {' or '.join(names)}"
-            + (f" (it is a model for {served_by!r})" if served_by else "")
-            + ": give the classifier's own folder, or the ONNX file that it was built from"
+            f"{self._home} has no {_ONNX}"
+            + (f" (it is a model for {self.backend!r})" if self.backend else "")
+            + ": give the classifier's own folder, or put the ONNX file that it was built from "
+            "beside it"
         )
+
+    def readable_files(self) -> list[Path]:
+        """The ONNX file that is served or that the model was built from, and any TorchScript."""
+        onnx, script = self._find(_ONNX, "onnxruntime"), self._find(_TORCHSCRIPT, "pytorch")
+        onnx = onnx / _ONNX if onnx and onnx.is_dir() else onnx  # With side files, it is a folder.
+        if onnx and self.backend == "onnxruntime":
+            return [onnx]
+        return [file for file in (onnx, script) if file]
+
+    def _find(self, usual: str, backend: str) -> Path | None:
+        """The file that the config names, or its namesake, or the usual one, or the only one."""
+        suffix, names = PurePath(usual).suffix, [usual]
+        noted = self.config.parameters.get(FILE_KEY)
+        if chosen := self.config.default_model_filename or (noted and noted.string_value):
+            ending = PurePath(_inner(chosen, "default_model_filename")).suffix
+            stated = "" if self.shielded else self.backend
+            is_ours = (_BACKENDS.get(ending) or stated or "onnxruntime") == backend
+            names.insert(0, chosen if is_ours else chosen.removesuffix(ending) + suffix)
+        for file in (self._home / name for name in names):
+            if file.exists():
+                return file
+        for home in self._home, *[self.path] * (len(self.present) == 1):
+            if len(files := [*home.glob(f"*{suffix}")]) == 1:
+                return files[0]
+        return None
 
     def label_files(self) -> dict[str, Path]:
         """By the name of the output that each is for."""
@@ -172,17 +216,20 @@ def input_shape(folder: ModelFolder, example: tuple[int, ...] | None) -> tuple[i
     return example
 
 
-def graph_names(config: ModelConfig, own: Collection[str]) -> dict[str, str]:
-    """From the config's name for each output to the graph's, where the graph has that output.
+def graph_names(config: ModelConfig, own: Sequence[str]) -> dict[str, str]:
+    """From the config's name for each output to the graph's, of which `own` are all, in order.
 
-    PyTorch's backend goes by a number after two underscores, or else by the config's order.
+    PyTorch's backend goes by a number after two underscores, or else by the config's order, and
+    TensorFlow's has names of its own. So where no name is shared, an ONNX source goes by place.
     """
+    by_place = not any(tensor.name in own for tensor in config.output)
     names = {}
     for place, tensor in enumerate(config.output):
         numbered = re.fullmatch(r".*__(\d{1,6})", tensor.name)
         place = int(numbered[1]) if numbered else place
         guesses = tensor.name, f"output_{tensor.name}", f"output_{place}", *["output"] * (not place)
-        if found := [name for name in guesses if name in own]:
+        placed = by_place and (numbered or len(own) == len(config.output) == 1)
+        if found := [name for name in guesses if name in own] or (placed and own[place:]):
             names[tensor.name] = found[0]
     return names
 

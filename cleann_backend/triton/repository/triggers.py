@@ -1,0 +1,140 @@
+"""Carry what the served shield has learned over to the shield that replaces it, or refuse."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+
+from cleann_backend.analysis.detectors import Detector, TintMatch, TriggerMatch
+from cleann_backend.analysis.learned.lesson import Lesson
+from cleann_backend.errors import InputError
+from cleann_backend.shield.learning.lessons import carried_over, is_same_victim, with_lessons
+from cleann_backend.shield.learning.teacher import MOST_LESSONS
+from cleann_backend.stages import Blueprint
+from cleann_backend.victim.reading.fingerprints import same_source
+
+DROP = "give --drop-triggers to serve it without them"
+_LEAST_STILL_RECOGNISED = 0.75
+"""Of the share of its own images that a trigger was recognised in."""
+_LONG_AGO = datetime.min.replace(tzinfo=UTC)
+
+
+def can_carry(old: Blueprint, new: Blueprint) -> bool:
+    return same_source(old.victim, new.victim) and is_same_victim(old.victim.spec, new.victim.spec)
+
+
+def with_triggers_of(old: Blueprint, new: Blueprint) -> Blueprint:
+    """`new` itself, if it lacks nothing. Otherwise it knows, and has forgotten, what either has."""
+    if not can_carry(old, new):
+        if old.known_triggers:
+            raise _refusal(
+                old.known_triggers,
+                "it is of other weights, or takes them at another size or split",
+                "Those attacks would have to be learned anew",
+            )
+        return new
+    own = {lesson.id: lesson for lesson in _standing(new, old)}
+    missing = [
+        lesson
+        for lesson in _standing(old, new)
+        if lesson.id not in own or _changed(lesson) > _changed(own[lesson.id])
+    ]
+    forgotten = dict(sorted([*old.forgotten.items(), *new.forgotten.items()], key=lambda i: i[1]))
+    spent = tuple(dict.fromkeys([*old.spent, *new.spent]))
+    knows_the_same = not missing and len(own) == len(new.known_triggers)
+    if knows_the_same and forgotten == new.forgotten and len(spent) == len(set(new.spent)):
+        return new
+    lessons = own | {lesson.id: lesson for lesson in _set_for(new, old, missing)}
+    if len(lessons) > MOST_LESSONS:
+        cause = f"it would know more than {MOST_LESSONS}"
+        raise _refusal(missing, cause, "Take some out with `cleann forget-trigger`")
+    oldest_first = [lesson.id for lesson in (*old.known_triggers, *new.known_triggers)]
+    merged = replace(new, detectors=_detectors(old, new, missing), forgotten=forgotten, spent=spent)
+    return with_lessons(merged, [lessons[id] for id in sorted(lessons, key=oldest_first.index)])
+
+
+def of_triggers(old: Blueprint, given: Blueprint, new: Blueprint) -> Iterator[str]:
+    """What became of each trigger that only one of the served and the given shield knew."""
+    before, offered, after = (
+        {lesson.id: lesson.target for lesson in each.known_triggers} for each in (old, given, new)
+    )
+    for id, target in (before | offered).items():
+        trigger = f"Trigger {id}, for class {target},"
+        if id in after and id not in offered:
+            yield f"{trigger} was carried over."
+        elif id in before and id not in after:
+            yield f"{trigger} is no longer known."
+        elif id not in after:
+            yield f"{trigger} had been taken out, and stays out."
+
+
+def _standing(own: Blueprint, other: Blueprint) -> list[Lesson]:
+    """The lessons of `own`, but for those that `other` has taken out."""
+    known = {lesson.id for lesson in other.known_triggers}
+    lacking = [lesson for lesson in own.known_triggers if lesson.id not in known]
+    gone = {each.id: each.target for each in lacking if np.isin(each.seen, other.spent).any()}
+
+    def forgotten_with_its_class(lesson: Lesson) -> bool:
+        """Before format 4, a shield noted when a class lost a trigger, and not which one."""
+        since = lesson.evidence.first_learned, own.forgotten.get(lesson.target)
+        when = other.forgotten.get(lesson.target, _LONG_AGO)
+        return lesson.target not in gone.values() and when > max(t or _LONG_AGO for t in since)
+
+    out = {*gone, *(lesson.id for lesson in filter(forgotten_with_its_class, lacking))}
+    return [lesson for lesson in own.known_triggers if lesson.id not in out]
+
+
+def _changed(lesson: Lesson) -> datetime:
+    return lesson.evidence.last_changed or _LONG_AGO
+
+
+def _set_for(new: Blueprint, old: Blueprint, lessons: Sequence[Lesson]) -> Sequence[Lesson]:
+    """A lesson's thresholds come from the fit images, so another fit sets them again."""
+    if not lessons or _same_fit(old, new):
+        return lessons
+    if new.baseline is None:
+        raise _refusal(lessons, "it is of the paper preset or of an older format", "Fit it again")
+    try:
+        carried = carried_over(with_lessons(old, lessons), new).known_triggers
+    except InputError:
+        raise _refusal(lessons, "it reads other layers", "They must be learned anew") from None
+    dulled = [
+        before
+        for before, after in zip(lessons, carried, strict=True)
+        if before.recognises
+        and after.evidence.recognised < _LEAST_STILL_RECOGNISED * before.evidence.recognised
+    ]
+    if dulled:
+        cause = "it would not recognise them, perhaps because its fit images carry them"
+        raise _refusal(dulled, cause, "Fit it with --triggers-from the served model's folder")
+    return carried
+
+
+def _same_fit(old: Blueprint, new: Blueprint) -> bool:
+    if (old.config, old.summary) != (new.config, new.summary):
+        return False
+    if old.baseline and new.baseline:
+        return np.array_equal(old.baseline.rows, new.baseline.rows)
+    return old.baseline is new.baseline
+
+
+def _detectors(old: Blueprint, new: Blueprint, missing: Sequence[Lesson]) -> tuple[Detector, ...]:
+    """Formats 1 and 2 recognise triggers by matched filters, all of a kind in one detector."""
+    filters = [each for each in old.detectors if isinstance(each, TriggerMatch | TintMatch)]
+    if not (missing and filters):
+        return new.detectors
+    rest = [each for each in new.detectors if type(each) not in map(type, filters)]
+    known = {lesson.id for lesson in old.known_triggers}
+    if len(rest) < len(new.detectors) and any(e.id not in known for e in new.known_triggers):
+        cause = "it has others of an older format, and the two cannot be joined"
+        raise _refusal(missing, cause, "Run `cleann learn-trigger` on the served model's folder")
+    return (*rest, *filters)
+
+
+def _refusal(lessons: Sequence[Lesson], cause: str, remedy: str) -> InputError:
+    named = ", ".join(f"{lesson.id} (class {lesson.target})" for lesson in lessons)
+    return InputError(
+        f"The triggers that the served shield has learned, {named}, cannot be carried over to "
+        f"this shield, since {cause}. {remedy}, or {DROP}."
+    )
