@@ -223,6 +223,7 @@ def test_a_wrong_fit_is_named_and_not_called_drift(tmp_path):
 DEFENDING = {
     "well": ("last_success_timestamp_seconds", "0+60x40", "", []),
     "failing": ("last_success_timestamp_seconds", "60+0x40", "", ["DefendStalled"]),
+    "never got through a round": ("last_success_timestamp_seconds", "0x40", "", ["DefendStalled"]),
     "down": ("last_success_timestamp_seconds", "0+60x10 stale", "", ["DefendStalled"]),
     "cut off": ("unreachable_servers", "1+0x40", "", ["DefendCannotReach"]),
     "a first lesson": ("acts_total", "_x30 1+0x10", 'act="learned"', ["TriggerLearned"]),

@@ -1,6 +1,8 @@
 """`cleann defend` beside a real server, and the dashboard on a real Prometheus."""
 
 import json
+import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -18,9 +20,11 @@ import yaml
 from cleann_backend import CleannError, InputError, Shield
 from cleann_backend.cli import run
 from cleann_backend.shield import load_blueprint
+from cleann_backend.triton.client import Control
+from cleann_backend.triton.contract import generations
 from cleann_backend.triton.defend import Defender, defender, evidence
 from cleann_backend.triton.deployment import Deployment
-from cleann_backend.triton.repository import export, read_served
+from cleann_backend.triton.repository import export, installed, read_served
 from tests.shield.victims import DOORS, coded
 from tests.triton.killing import killed_copies
 from tests.triton.serving import PATIENCE, Traffic, eventually
@@ -131,10 +135,11 @@ def attack(doors, digits, tmp_path):
     """Writes attacks into the quarantine, in the form of the first release."""
     starts = count(0, 10)
 
-    def write(target, age=0):
+    def write(target, age=0, images=10):
         (tmp_path / "kept").mkdir(exist_ok=True)
         name = f"flagged-{time.time_ns() - age * 10**9}-1.npy"
-        np.save(tmp_path / "kept" / name, doors.prepare(coded(digits, target)[next(starts) :][:10]))
+        sent = coded(digits, target)[next(starts) :][:images]
+        np.save(tmp_path / "kept" / name, doors.prepare(sent))
 
     return write
 
@@ -161,7 +166,7 @@ def test_an_export_made_meanwhile_is_built_on_and_not_overwritten(
     monkeypatch.setattr(defender, "republish", after_a_persons_export)
     Defender(model).round()
     settings = read_served(model).deployment
-    assert (targets_of(model), settings.max_queue, settings.mode) == ([4], 7, "enforce")
+    assert (targets_of(model), settings.max_queue, settings.mode) == ([4], 7, "watch")
 
 
 def test_a_forgotten_trigger_comes_back_only_on_new_evidence(model, attack, tmp_path):
@@ -182,19 +187,107 @@ def test_a_guard_lasts_as_long_as_the_attack(model, attack, monkeypatch):
 
     attack(DOORS[1], age=600)
     assert guarded() and guarded()
-    monkeypatch.setattr(evidence, "RECENT_SECONDS", 300)
-    assert not guarded() and not guarded()
+    attack(DOORS[1], images=3)  # Too few to change the lesson.
+    assert guarded()
+    with monkeypatch.context() as later:
+        later.setattr(evidence, "RECENT_SECONDS", 0)
+        assert not guarded() and not guarded()
+    for file in read_served(model).deployment.quarantine.folder.iterdir():
+        file.unlink()
     attack(DOORS[1])
     assert guarded()
 
 
-def test_killed_at_any_point_the_next_round_finishes_the_job(model, attack):
+def test_a_running_defender_lifts_a_guard_though_no_file_changes(model, attack, monkeypatch):
+    running = Defender(model)
+    attack(DOORS[1])
+    running.round()
+    attack(DOORS[1], images=3)
+    assert running.round() == ()
+    monkeypatch.setattr(evidence, "RECENT_SECONDS", 0)
+    monkeypatch.setattr(defender, "GRACE_SECONDS", -1)
+    assert "the attack has ended" in running.round()[-1].reason
+    assert running.round() == ()
+
+
+def test_an_attack_from_before_a_long_outage_is_still_learned(model, attack):
+    attack(4, age=2 * evidence.RECENT_SECONDS)
+    Defender(model).round()
+    assert (targets_of(model), Defender(model).round()) == ([4], ())
+
+
+def test_killed_at_any_point_the_next_round_finishes_the_job_and_tells_of_it(
+    model, attack, tmp_path, monkeypatch
+):
     attack(4)
-    copies = killed_copies(model.parents[1], "defend", "models/doors", "--once")
-    assert len(copies) > 3
-    for copy in copies:
-        Defender(copy / "models" / "doors").round()
-        assert targets_of(copy / "models" / "doors") == [4]
+    (scratch := tmp_path / "tmp").mkdir()
+    monkeypatch.setenv("TMPDIR", str(scratch))
+    *killed, finished = killed_copies(model.parents[1], "defend", "models/doors", "--once")
+    assert len(killed) > 3
+    assert not list(scratch.rglob("*.safetensors"))
+    for copy in killed:
+        log, served = [], copy / "models" / "doors"
+        again = Defender(served, tell=log.append)
+        again.round(), again.round()
+        assert targets_of(served) == [4]
+        assert sum(line.startswith("Learned") for line in log) == 1
+        acts = {"shield": "doors", "suspect": "4", "class_name": "4", "act": "learned"}
+        assert again.metrics.registry.get_sample_value("cleann_defend_acts_total", acts) == 1
+    assert Defender(finished / "models" / "doors").round() == ()
+
+
+def test_a_polling_server_holds_three_generations_and_a_lesson_waits_for_room(
+    polling, two_doors_path, attack, tmp_path, monkeypatch
+):
+    def held():
+        return len(generations.payloads(polling.repository, "piled"))
+
+    def publish(*arguments, **options):
+        done = republish(*arguments, **options)
+        assert held() <= 3
+        return done
+
+    settings = {"layout": "fused", "quarantine": {"folder": tmp_path / "kept"}}
+    polling.deploy(two_doors_path, "piled", **settings)
+    model, log, republish = polling.repository / "piled", [], defender.republish
+    monkeypatch.setattr(defender, "republish", publish)
+    export(model, model.parent, "piled", {"max_queue": 7})
+    running = Defender(model, tell=log.append)
+    attack(DOORS[0])
+    assert [change.act for change in running.round()] == ["learned"]
+    attack(DOORS[1])
+    assert (running.round(), running.round(), held()) == ((), (), 3)
+    assert sum("waits" in line for line in log) == 1
+
+    shutil.rmtree(tmp_path / "kept")  # As a flood might.
+    generation = read_served(model).generation
+    eventually(lambda: not Control(polling.url()).lags("piled", generation))
+    monkeypatch.setattr(installed, "GRACE_SECONDS", 0)
+    assert "learned" in [change.act for change in running.once()]
+    assert (targets_of(model), held()) == (list(DOORS), 2)
+
+
+def test_only_a_round_that_ends_counts_as_a_success(model):
+    def last_success():
+        name = "cleann_defend_last_success_timestamp_seconds"
+        return restarted.metrics.registry.get_sample_value(name, {"shield": "doors"})
+
+    restarted, start = Defender(model), time.time()
+    assert last_success() == 0
+    restarted.round()
+    assert last_success() >= start
+
+
+def test_evidence_that_it_may_not_read_is_an_error_and_no_quiet_night(model, attack, tmp_path):
+    attack(4)
+    next((tmp_path / "kept").iterdir()).chmod(0)
+    outsider, own = Defender(model), os.getuid()
+    os.setresuid(own or 65534, -1, -1)  # Root may read anything.
+    try:
+        with pytest.raises(InputError, match="in its group"):
+            outsider.round()
+    finally:
+        os.setresuid(own, -1, -1)
 
 
 def test_a_server_that_missed_a_switch_catches_up(site, deploy, two_doors_path, attack, tmp_path):

@@ -35,7 +35,7 @@ def defend(
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         _log(f"Defending {model}.")
         defender.run()
-    elif not defender.round():
+    elif not defender.once():
         _log("There is nothing to learn.")
     for reason in defender.unreachable.values():
         raise CleannError(f"A server was not switched. Run this again when it is back. {reason}")

@@ -1,13 +1,13 @@
 """One round after another: read the quarantine, learn from it, and publish what was learned.
 
-It keeps nothing of its own on disk. The repository and the quarantine say all that the next round
-needs, so it may be killed at any point.
+The repository and the quarantine say all that the next round needs, so it may be killed at any
+point.
 """
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from threadpoolctl import threadpool_limits
 
@@ -19,11 +19,13 @@ from cleann_backend.triton.contract import generations
 from cleann_backend.triton.contract.labels import class_labels
 from cleann_backend.triton.defend import evidence
 from cleann_backend.triton.defend.metrics import Metrics
-from cleann_backend.triton.evidence.folder import EvidenceFolder, Prefix
+from cleann_backend.triton.defend.untold import Untold
+from cleann_backend.triton.evidence.folder import Entry, EvidenceFolder, Prefix
 from cleann_backend.triton.repository import (
     GRACE_SECONDS,
     Served,
     SupersededError,
+    generations_in_use,
     read_served,
     republish,
 )
@@ -32,6 +34,8 @@ LEAST_PAUSE, MOST_PAUSE = 2.0, 20.0
 """Between rounds it rests as long as it worked, so that it takes half a core at most."""
 IMPROVE_EVERY_SECONDS = 45
 """Each export loads a second set of stages. A new lesson or a withdrawal never waits for this."""
+MOST_GENERATIONS = 3
+"""On a server that polls, each stays loaded for `GRACE_SECONDS` after it is replaced."""
 
 
 class Defender:
@@ -46,6 +50,9 @@ class Defender:
         self._model, self._servers, self._tell = model, servers, tell
         served = read_served(model)
         self._generation, self._shield = served.generation, _load(served)
+        self._waiting: list[Change] = []
+        """What `_shield` has learned that is not yet served."""
+        self._untold, self._held_back = Untold(served), False
         self._folders: dict[tuple[Path, Prefix], EvidenceFolder] = {}
         self._considered: object = None
         self._published = -float("inf")
@@ -68,6 +75,14 @@ class Defender:
                 last_failure, start = str(error), start - MOST_PAUSE
             time.sleep(min(max(time.monotonic() - start, LEAST_PAUSE), MOST_PAUSE))
 
+    def once(self) -> tuple[Change, ...]:
+        """One round, and as many more as it takes for a server to have room for its result."""
+        changes = self.round()
+        while self._held_back:
+            time.sleep(MOST_PAUSE)
+            changes += self.round()
+        return changes
+
     def round(self) -> tuple[Change, ...]:
         """Gives the changes that it published."""
         while True:
@@ -76,61 +91,86 @@ class Defender:
             except SupersededError:
                 self._tell("Another export came first, so learning starts again from its shield.")
                 continue
+            self.metrics.waiting.set(len(self._waiting))
             self.metrics.last_success.set_to_current_time()
             return changes
 
     def _round(self, served: Served, servers: list[Control]) -> tuple[Change, ...]:
         if served.generation != self._generation:
             self._generation, self._shield = served.generation, _load(served)
-            self._tell(f"Following generation {served.generation}, which another export wrote.")
-        if changes := self._learn(served, servers):
-            return changes
+            self._waiting, self._held_back = [], False
+            self._tell(f"Following generation {served.generation}, which is served now.")
         if self._is_unfinished(served, servers):
-            self._publish(served, served.shield, servers)
+            self._generation = republish(served, served.shield, servers=servers).generation
             self._tell(f"Finished the switch to generation {self._generation}.")
-        return ()
+            if (served := read_served(self._model)).generation != self._generation:
+                raise SupersededError
+        told = () if self._waiting else self._announce()
+        self._learn(served)
+        return told + self._publish(served, servers)
 
-    def _learn(self, served: Served, servers: list[Control]) -> tuple[Change, ...]:
+    def _learn(self, served: Served) -> None:
         blueprint, deployment = self._shield.blueprint, served.deployment
         assert deployment.quarantine is not None
         quarantine = self._folder(deployment.quarantine.folder, "flagged")
         chosen = evidence.worth_learning(evidence.entries_of(quarantine), blueprint)
-        state = served.generation, {entry.name for entry in chosen}
+        recent = list(filter(evidence.is_recent, chosen))
+        state = served.generation, {entry.name for entry in chosen}, len(recent)
         if state == self._considered:
-            return ()
-        images, traffic = evidence.read_inputs(quarantine.path, chosen, blueprint), []
-        if deployment.sample and images:
-            sample = self._folder(deployment.sample.folder, "sampled")
-            recent = evidence.recent_sample(evidence.entries_of(sample))
-            traffic = evidence.read_inputs(sample.path, recent, blueprint)
-        self.metrics.evidence.set(len(images))
-        try:
-            with threadpool_limits(1):
-                shield, learned = self._shield.learn_trigger(images, traffic=traffic, recent=True)
-        except NothingToLearnError:
+            return
+        self.metrics.evidence.set(len(chosen))
+        known = len(self._waiting)
+        if len(recent) < len(chosen):  # Old inputs may teach, but do not show an attack going on.
+            self._teach(served, quarantine, chosen, recent=False)
+        if len(recent) == len(chosen) or self._shield.blueprint.guard_margins is not None:
+            self._teach(served, quarantine, recent, recent=True)
+        if len(self._waiting) == known:
             self._considered = state
-            return ()
-        if all(change.act == "improved" for change in learned.changes) and self._too_soon(servers):
-            return ()
-        with TemporaryDirectory(prefix="cleann-defend-") as scratch:
-            shield.save(Path(scratch, "shield"))
-            self._publish(served, Path(scratch, "shield"), servers)
-        self._shield = shield
-        self._announce(learned.changes)
-        return learned.changes
 
-    def _publish(self, served: Served, shield: Path, servers: list[Control]) -> None:
-        self._generation = republish(served, shield, servers=servers).generation
-        self._published = time.monotonic()
+    def _teach(
+        self, served: Served, quarantine: EvidenceFolder, entries: list[Entry], recent: bool
+    ) -> None:
+        blueprint, sampling = self._shield.blueprint, served.deployment.sample
+        images, traffic = evidence.read_inputs(quarantine.path, entries, blueprint), []
+        if sampling and images:
+            sample = self._folder(sampling.folder, "sampled")
+            newest = evidence.recent_sample(evidence.entries_of(sample))
+            traffic = evidence.read_inputs(sample.path, newest, blueprint)
+        with suppress(NothingToLearnError), threadpool_limits(1):
+            self._shield, found = self._shield.learn_trigger(images, traffic=traffic, recent=recent)
+            self._waiting += found.changes
 
-    def _announce(self, changes: Sequence[Change]) -> None:
-        victim = self._shield.blueprint.victim.spec
+    def _publish(self, served: Served, servers: list[Control]) -> tuple[Change, ...]:
+        """Whatever has to wait goes out with the next generation, all together."""
+        urgent = any(change.act != "improved" for change in self._waiting)
+        if not self._waiting or (not urgent and self._too_soon(servers)):
+            return ()
+        if len(generations_in_use(served, servers)) >= MOST_GENERATIONS:
+            if not self._held_back:
+                self._tell(
+                    f"A new shield waits up to {GRACE_SECONDS} seconds, since a server holds "
+                    f"{MOST_GENERATIONS} generations. With --server it need not."
+                )
+            self._held_back = True
+            return ()
+        self._untold.write(self._waiting, self._shield.blueprint)
+        self._generation = republish(served, self._shield.blueprint, servers=servers).generation
+        self._waiting, self._held_back, self._published = [], False, time.monotonic()
+        return self._announce()
+
+    def _announce(self) -> tuple[Change, ...]:
+        """Tells of what has gone live, whether this run published it or one that was killed."""
+        blueprint = self._shield.blueprint
+        changes, victim = self._untold.live_in(blueprint), blueprint.victim.spec
         for change in changes:
             self.metrics.count(change, victim)
             name = class_labels(victim, change.target)["class_name"]
             act = change.act.capitalize()
             self._tell(f"{act}: trigger {change.id}, for class {name}, since {change.reason}.")
-        self._tell(f"Published generation {self._generation}.")
+        if changes:
+            self._tell(f"Published generation {self._generation}.")
+        self._untold.clear()
+        return changes
 
     def _too_soon(self, servers: list[Control]) -> bool:
         """Without servers to ask, a generation stays loaded until its grace is over."""
@@ -139,11 +179,12 @@ class Defender:
         )
 
     def _is_unfinished(self, served: Served, servers: list[Control]) -> bool:
-        """A server lags, as after a kill or an outage, or old stages are left."""
+        """A server lags, as after a kill or an outage, or stages are left that none needs."""
         if any(server.lags(served.name, served.generation) for server in servers):
             return True
         present = {payload.name for payload in generations.payloads(served.repository, served.name)}
-        return len(present) > 1 and not self._too_soon(servers)
+        older = present - {served.generation}
+        return bool(older and older - generations_in_use(served, servers))
 
     def _reachable(self) -> list[Control]:
         """One that is down must not keep a lesson from the others. It catches up later."""

@@ -1,5 +1,6 @@
 """Chooses which of the inputs that a server has kept are worth learning from, and reads them."""
 
+import os
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -45,7 +46,7 @@ def worth_learning(entries: Iterable[Entry], blueprint: Blueprint) -> list[Entry
 
 
 def recent_sample(entries: list[Entry]) -> list[Entry]:
-    return list(filter(_is_recent, entries[:MOST_SAMPLED]))
+    return list(filter(is_recent, entries[:MOST_SAMPLED]))
 
 
 def read_inputs(folder: Path, entries: Iterable[Entry], blueprint: Blueprint) -> list[Array]:
@@ -56,8 +57,13 @@ def read_inputs(folder: Path, entries: Iterable[Entry], blueprint: Blueprint) ->
 
 def _inputs(folder: Path, entry: Entry, blueprint: Blueprint) -> Iterator[Array]:
     """None, from a file that is gone or damaged, or that another model's shield wrote."""
+    file = folder / f"{entry.name}.npy"
+    if not os.access(file, os.R_OK) and file.exists():
+        raise InputError(
+            f"Cannot read {file}: run defend as the server's account, or as one in its group."
+        )
     with suppress(InputError, OSError):
-        stack = stacks.read_images(folder / f"{entry.name}.npy")
+        stack = stacks.read_images(file)
         batch = at_fitted_size(stack, blueprint.config.preprocess, blueprint.victim.spec)
         blueprint.check_input(batch)
         yield from np.array(batch, np.float32)
@@ -70,11 +76,11 @@ def _is_settled(entry: Entry, blueprint: Blueprint) -> bool:
         return entry.answer is None or entry.answer.victim_label == target
 
     times = [when for target, when in blueprint.forgotten.items() if concerns(target)]
-    if not _is_recent(entry):
+    if not is_recent(entry):
         lessons = (each for each in blueprint.known_triggers if concerns(each.target))
         times += filter(None, (each.evidence.last_changed for each in lessons))
     return any(entry.nanoseconds < when.timestamp() * 1e9 for when in times)
 
 
-def _is_recent(entry: Entry) -> bool:
+def is_recent(entry: Entry) -> bool:
     return time.time_ns() - entry.nanoseconds < RECENT_SECONDS * 1e9

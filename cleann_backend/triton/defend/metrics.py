@@ -23,7 +23,7 @@ class Metrics:
         self.last_success = self._gauge("last_success_timestamp_seconds", "When a round last ended")
         self.unreachable = self._gauge("unreachable_servers", "Servers that did not answer")
         self.evidence = self._gauge("evidence_images", "Flagged inputs that were last learned from")
-        self.last_success.set_to_current_time()
+        self.waiting = self._gauge("waiting_changes", "Changes that are learned and not yet served")
 
     def count(self, change: Change, victim: VictimSpec) -> None:
         labels = class_labels(victim, change.target)
