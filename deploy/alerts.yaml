@@ -153,8 +153,8 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: >-
-            {{ $labels.shield }}: most traffic lies outside the values that the shield was fitted on, so
-            the victim's answers stand unchecked; fit again with the preprocessing that clients use
+            {{ $labels.shield }}: many inputs are scaled otherwise than the fit images were; mend the
+            clients, or fit again with the preprocessing that they use
       - alert: CleannDrift
         expr: |
           shield:cleann_unexpected_alarms:increase10m

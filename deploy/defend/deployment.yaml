@@ -26,7 +26,8 @@ spec:
         prometheus.io/port: "8003"
     spec:
       automountServiceAccountToken: false
-      securityContext: {fsGroup: 1000}
+      # By default each new pod re-owns every file, and every polling replica reloads every model.
+      securityContext: {fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch}
       initContainers:
         # The first start puts the image's repository on the volume, whole or not at all.
         - name: seed

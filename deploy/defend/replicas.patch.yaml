@@ -2,7 +2,8 @@
 spec:
   template:
     spec:
-      securityContext: {fsGroup: 1000}
+      # By default each new pod re-owns every file, and every polling replica reloads every model.
+      securityContext: {fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch}
       containers:
         - name: triton
           args:
@@ -14,7 +15,7 @@ spec:
             - --grpc-max-connection-age=60000
             - --grpc-max-connection-age-grace=30000
           resources:
-            limits: {memory: 8Gi}  # Older generations stay loaded for five minutes after a switch.
+            limits: {memory: 8Gi}  # Up to three generations are loaded at once.
           volumeMounts:
             - {name: shared, mountPath: /shared}
       volumes:

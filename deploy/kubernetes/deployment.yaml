@@ -41,8 +41,10 @@ spec:
             httpGet: {path: /v2/health/ready, port: http}
             periodSeconds: 5
             failureThreshold: 60
+          # The server's own readiness fails while any model loads, on all replicas at once.
+          # Kubernetes expands no variable in a path, so this repeats SHIELD.
           readinessProbe:
-            httpGet: {path: /v2/health/ready, port: http}
+            httpGet: {path: /v2/models/signs/ready, port: http}
             periodSeconds: 5
           # Triton stays ready while a stage is stuck. This passes a pod that is merely busy.
           livenessProbe:

@@ -8,8 +8,11 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.error import HTTPError
+from urllib.request import urlopen
 
 import kubernetes_validate
 import pytest
@@ -122,6 +125,37 @@ def test_patched_replicas_poll_the_repository_that_defend_writes():
     kubernetes_validate.validate(replicas, "1.34", strict=True)
     model = defend["spec"]["template"]["spec"]["containers"][0]["args"][2]
     assert f"--model-repository={Path(model).parent}" in pod["containers"][0]["args"]
+
+
+def pod_of(file):
+    return list(yaml.safe_load_all((DEPLOY / file).read_text()))[-1]["spec"]["template"]["spec"]
+
+
+@pytest.mark.parametrize("file", ["defend/deployment.yaml", "defend/replicas.patch.yaml"])
+def test_a_new_pod_leaves_the_polled_files_alone(file):
+    assert pod_of(file)["securityContext"]["fsGroupChangePolicy"] == "OnRootMismatch"
+
+
+def test_a_replica_is_ready_all_through_a_switch_and_not_without_its_shield(polling, shield_path):
+    def is_ready():
+        try:
+            urlopen(f"http://{polling.server.http_address}{path}", timeout=PATIENCE).close()
+        except HTTPError:
+            return False
+        return True
+
+    [container] = pod_of("kubernetes/deployment.yaml")["containers"]
+    [name] = [each["value"] for each in container["env"] if each["name"] == "SHIELD"]
+    path = container["readinessProbe"]["httpGet"]["path"].replace(f"/{name}/", "/probed/")
+    assert not is_ready()
+    polling.deploy(shield_path, "probed", layout="fused", drop_in=True)
+    with ThreadPoolExecutor() as pool:
+        switch = pool.submit(
+            polling.deploy, shield_path, "probed", layout="fused", drop_in=True, max_queue=7
+        )
+        while not wait([switch], timeout=0.05).done:
+            assert is_ready()
+    switch.result()
 
 
 def test_the_container_takes_a_full_batch_of_photographs_over_http():
