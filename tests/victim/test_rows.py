@@ -42,6 +42,11 @@ def reshaped_across(add, x):
     return add("Transpose", add("Reshape", x, np.array([10, -1])))
 
 
+def resized(add, x, mode):
+    wide = add("Resize", x, "", np.float32([1, 2]), mode=mode)
+    return add("Gather", wide, np.arange(10), axis=1)
+
+
 MIXING = {
     "a sum that waits for a mark": (waiting_for_a_mark, "flow", "ReduceSum"),
     "a softmax down the batch": (lambda add, x: add("Softmax", x, axis=0), "flow", "Softmax"),
@@ -64,6 +69,12 @@ MIXING = {
     "an einsum": (lambda add, x: add("Einsum", x, x, equation="ac,bc->ac"), "flow", "Einsum"),
     "a reshape across rows": (reshaped_across, "unproven", "Reshape"),
     "a term for large batches": (only_in_large_batches, "unproven", "Greater"),
+    "an interpolation": (lambda add, x: resized(add, x, "linear"), "unproven", "Resize"),
+    "a sum of nothing": (
+        lambda add, x: add("ReduceSum", add("Slice", x, ROWS, ROWS, ROWS + 1), ROWS + 1),
+        "unproven",
+        "ReduceSum",
+    ),
     "an operator with no rule": (lambda add, x: add("Trilu", x), "unproven", "Trilu"),
 }
 
@@ -122,6 +133,14 @@ def test_usual_exports_are_proven(form, name):
     victim = split(graph, noise(3, graph.input.shape), every_output=True)
     assert victim.spec.rows_apart
     assert (Session(victim.front).fixed_batch is not None) == form(name).stepwise
+
+
+@pytest.mark.parametrize("mode", ["nearest", "linear", "cubic"])
+def test_padding_and_resizing_an_image_are_proven(mode):
+    add = Builder(("N", 1, 12, 12))
+    padded = add("Pad", "x", np.array([0, 0, 1, 1] * 2), mode="reflect")
+    add.head(add.trunk(add("Resize", padded, "", np.float32([1, 1, 2, 2]), mode=mode)))
+    assert find_crossings(add.model()) == []
 
 
 def test_attention_within_an_image_and_squeeze_and_excite_are_proven():

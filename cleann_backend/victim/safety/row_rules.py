@@ -69,6 +69,12 @@ class Step:
         found = (helper.get_attribute_value(a) for a in self.node.attribute if a.name == name)
         return next(found, default)
 
+    def flag(self, name: str, default: bool = False) -> bool:
+        """Some kernels take any value but 0 for true, and others only 1."""
+        if (value := self.attribute(name, default)) not in (0, 1):
+            raise UnprovenError
+        return bool(value)
+
     def setting(self, name: str, place: int) -> list[Any] | None:
         """What older opsets give as an attribute and newer ones as an input."""
         if not self.has(place):
@@ -93,17 +99,20 @@ Rule: TypeAlias = Callable[[Step, int, Rows], Rows]
 def rows_after(step: Step) -> Rows:
     node = step.node
     sized = {place for place, name in enumerate(node.input) if name in step.sizes}
-    if node.op_type not in _RULES or not sized <= {_SIZED_AT.get(node.op_type)}:
+    if node.op_type not in RULES or not sized <= {_SIZED_AT.get(node.op_type)}:
         raise UnprovenError
     if node.op_type in _FIRST_OUTPUT_ONLY and not step.seen.shapes.keys().isdisjoint(
         node.output[1:]
     ):
         raise UnprovenError
-    rule, places = _RULES[node.op_type]
+    rule, places = RULES[node.op_type]
     given = {place: step.rows[name] for place, name in enumerate(node.input) if name in step.rows}
     if not given:
         return _filled(step)
     if places is not None and not given.keys() <= places:
+        raise UnprovenError
+    # What a kernel makes out of nothing may be memory that it never wrote.
+    if node.op_type != "Concat" and all(step.result) and not all(all(step.shape(p)) for p in given):
         raise UnprovenError
     first, *others = (rule(step, place, rows) for place, rows in given.items())
     if any(other != first for other in others):
@@ -133,6 +142,20 @@ def _batch_first(step: Step, place: int, rows: Rows) -> Rows:
     if rows.axis or step.rank(place) < 2:
         raise FlowError
     return rows
+
+
+def _linear_classifier(step: Step, place: int, rows: Rows) -> Rows:
+    """A lone score is spread over two columns in place, which can leave another row's there."""
+    if len(step.attribute("intercepts", ())) < 2:
+        raise UnprovenError
+    return _batch_first(step, place, rows)
+
+
+def _grid_sample(step: Step, place: int, rows: Rows) -> Rows:
+    """Some versions of ONNX Runtime reflect a wild coordinate to beyond its own image."""
+    if step.attribute("padding_mode") == b"reflection":
+        raise UnprovenError
+    return _batch_first(step, place, rows)
 
 
 def _pool(step: Step, place: int, rows: Rows) -> Rows:
@@ -176,17 +199,17 @@ def _reduction(step: Step, place: int, rows: Rows) -> Rows:
     if step.node.op_type.startswith("Arg"):
         axes = [step.attribute("axis", 0)]
     else:
-        axes = step.setting("axes", 1) or [*range(rank)] * (
-            not step.attribute("noop_with_empty_axes")
-        )
+        unnamed = [] if step.flag("noop_with_empty_axes") else [*range(rank)]
+        axes = step.setting("axes", 1) or unnamed
     _apart_from(axes, rank, rows)
-    dropped = set() if step.attribute("keepdims", 1) else {axis % rank for axis in axes}
+    dropped = set() if step.flag("keepdims", True) else {axis % rank for axis in axes}
     return Rows(rows.axis - sum(axis < rows.axis for axis in dropped), rows.run)
 
 
 def _transpose(step: Step, place: int, rows: Rows) -> Rows:
     order = step.attribute("perm") or [*range(step.rank(0))][::-1]
-    if rows.axis not in order:
+    # ONNX Runtime 1.20 fuses a matrix's Transpose into a Gemm even if it swaps nothing.
+    if rows.axis not in order or order == [0, 1]:
         raise UnprovenError
     return Rows(order.index(rows.axis), rows.run)
 
@@ -259,14 +282,21 @@ def _look_up(step: Step, place: int, rows: Rows) -> Rows:
 def _pad(step: Step, place: int, rows: Rows) -> Rows:
     pads, rank = step.setting("pads", 1) or [], step.rank(0)
     axes = step.setting("axes", 3) or [*range(rank)]
-    return _apart_from([a for a, n in zip(axes * 2, pads, strict=False) if n], rank, rows)
+    widths = [(axis, n) for axis, n in zip(axes * 2, pads, strict=False) if n]
+    _apart_from([axis for axis, _ in widths], rank, rows)
+    # Some versions of ONNX Runtime copy from beyond an axis that is cut, or shorter than its pad.
+    copies = step.attribute("mode", b"constant") != b"constant"
+    if copies and not all(0 < n < step.shape(0)[axis] for axis, n in widths):
+        raise UnprovenError
+    return rows
 
 
 def _resize(step: Step, place: int, rows: Rows) -> Rows:
     mode = step.attribute("coordinate_transformation_mode", b"").decode()
+    nearest = step.attribute("mode", b"nearest") == b"nearest"
     shifted = mode.startswith("tf_") and (
         mode != "tf_half_pixel_for_nn"
-        or step.attribute("mode", b"nearest") != b"nearest"
+        or not nearest
         or not step.attribute("nearest_mode", b"floor").endswith(b"floor")
     )
     if shifted or step.attribute("keep_aspect_ratio_policy", b"stretch") != b"stretch":
@@ -277,6 +307,10 @@ def _resize(step: Step, place: int, rows: Rows) -> Rows:
         same = step.result[rows.axis] == step.shape(0)[rows.axis]
         if not same or (scales and scales[axes.index(rows.axis)] != 1):
             raise FlowError
+    # Interpolation reads the neighbours even where the scale is 1. Their weight of 0 does not stop
+    # an infinity, and a cubic's may round to 1. Only the first of four or five axes is spared.
+    if not (nearest or (rows.axis == 0 and step.rank(0) >= 4)):
+        raise UnprovenError
     return rows
 
 
@@ -288,7 +322,7 @@ def _product(step: Step, place: int, rows: Rows) -> Rows:
     if step.attribute("transBatchA") or step.attribute("transBatchB"):
         raise UnprovenError
     rank, axis = step.rank(place), rows.axis - step.rank(place)
-    if axis >= -2 and rank > 1 and step.attribute("transB" if place else "transA"):
+    if axis >= -2 and rank > 1 and step.flag("transB" if place else "transA"):
         axis = -3 - axis
     if rank == 1 or axis == (-2 if place else -1):
         raise FlowError
@@ -329,7 +363,7 @@ def _table(*entries: tuple[Rule, set[int] | None, str]) -> dict[str, tuple[Rule,
     return {name: (rule, places) for rule, places, names in entries for name in names.split()}
 
 
-_RULES = _table(
+RULES = _table(
     (
         _broadcast,
         None,
@@ -357,12 +391,13 @@ _RULES = _table(
         {0},
         """
         Conv ConvInteger ConvTranspose DepthToSpace GroupNormalization Imputer
-        InstanceNormalization LRN LinearClassifier LinearRegressor NhwcMaxPool Normalizer
+        InstanceNormalization LRN LinearRegressor NhwcMaxPool Normalizer
         QLinearAveragePool QLinearConv QLinearGlobalAveragePool Scaler SpaceToDepth
         """,
     ),
+    (_linear_classifier, {0}, "LinearClassifier"),
     (_batch_first, {0, 3}, "FusedConv"),
-    (_batch_first, {0, 1}, "GridSample"),
+    (_grid_sample, {0, 1}, "GridSample"),
     (_pool, {0}, "AveragePool GlobalAveragePool GlobalLpPool GlobalMaxPool LpPool MaxPool"),
     (_batch_normalisation, {0}, "BatchNormalization"),
     (_along_axis, {0}, "LpNormalization TopK"),

@@ -25,7 +25,7 @@ from cleann_backend.limits import MAX_BATCH
 from cleann_backend.victim.graphs import SHAPE_READERS, declared_shape
 from cleann_backend.victim.safety.operators import SCALED_BY_THE_BATCH
 from cleann_backend.victim.safety.row_rules import FlowError, Rows, Step, UnprovenError, rows_after
-from cleann_backend.victim.safety.trace import Trace, trace
+from cleann_backend.victim.safety.trace import trace
 from cleann_backend.victim.spec import Victim
 
 _REARRANGING = {"Abs", "Concat", "Flatten", "Identity", "Neg", "Transpose"}
@@ -68,7 +68,7 @@ def find_crossings(model: ModelProto) -> list[Crossing]:
     """
     if declared_shape(model.graph.input[0])[0] == 1:
         return []
-    return _Proof(model, trace(model)).crossings
+    return Proof(model).crossings
 
 
 def crossings_note(crossings: Sequence[Crossing]) -> str | None:
@@ -82,7 +82,7 @@ def crossings_note(crossings: Sequence[Crossing]) -> str | None:
 
 
 def rows_may_mix(victim: Victim) -> bool:
-    """Whether each request must run alone. Formats 1 and 2 did not say: their halves are read."""
+    """Whether each request must run alone. Before format 4 none was sure: the halves are read."""
     if victim.spec.rows_apart is not None:
         return not victim.spec.rows_apart
     from cleann_backend.victim.reading.files import parse
@@ -102,11 +102,14 @@ def _for_one_row(shape: tuple[int, ...], axis: int, batch: int) -> tuple[float, 
     return (*shape[:axis], shape[axis] / batch, *shape[axis + 1 :])
 
 
-class _Proof:
-    def __init__(self, model: ModelProto, seen: Trace) -> None:
+class Proof:
+    """Where the `rows` lie in each tensor that has any, and the `crossings` that hide them."""
+
+    def __init__(self, model: ModelProto) -> None:
+        seen = trace(model)
         self.crossings: list[Crossing] = []
         self._seen, self._opset = seen, model.opset_import[0].version
-        self._rows = {model.graph.input[0].name: Rows(0)}
+        self.rows = {model.graph.input[0].name: Rows(0)}
         self._sizes: set[str] = set()
         self._lost: set[str] = set()
         outputs = {value.name for value in model.graph.output}
@@ -128,8 +131,8 @@ class _Proof:
     def _follow(self, node: NodeProto) -> None:
         if node.op_type == "CastLike":  # Of its second input it reads only the type.
             node = helper.make_node("CastLike", node.input[:1], node.output)
-        step = Step(node, self._opset, self._seen, self._rows, self._sizes)
-        of_rows = any(name in self._rows for name in node.input)
+        step = Step(node, self._opset, self._seen, self.rows, self._sizes)
+        of_rows = any(name in self.rows for name in node.input)
         of_sizes = not self._sizes.isdisjoint(node.input)
         if step.is_random or (node.op_type == "If" and (of_rows or of_sizes)):
             raise UnprovenError
@@ -153,7 +156,7 @@ class _Proof:
             one, *others = (_for_one_row(shape, rows.axis, batch) for shape, batch in shapes)
             if one[rows.axis] % rows.run or any(other != one for other in others):
                 raise UnprovenError
-            self._rows[name] = rows
+            self.rows[name] = rows
 
     def _check_arithmetic(self, node: NodeProto) -> None:
         """That `_keep_sizes` can tell from two batch sizes what the result is for all."""
@@ -198,7 +201,7 @@ class _Proof:
 
     def _is_given_by_row(self, output: str) -> bool:
         """As a server cuts an output: in equal parts, from first value to last."""
-        if output not in self._rows:
+        if output not in self.rows:
             return output not in self._sizes
-        rows, shape = self._rows[output], self._seen.shapes[output][0]
+        rows, shape = self.rows[output], self._seen.shapes[output][0]
         return bool(np.prod(shape[: rows.axis + 1]) == self._seen.batches[0] * rows.run)
