@@ -106,9 +106,11 @@ def _affine(preprocess: Preprocess, dtype: np.dtype, channels: int) -> tuple[Arr
                 f"but the victim takes {channels} channel{'s' * (channels > 1)}"
             )
     scale = preprocess.scale or (1 / 255 if dtype.kind == "f" else 1.0)
-    std = np.array(preprocess.std)
+    mean, std = np.array(preprocess.mean), np.array(preprocess.std)
+    if dtype == np.int8 and preprocess.scale is None and not mean.any():
+        mean = mean + 128  # Quantisers spread the pixels' range over the whole type.
     with np.errstate(over="ignore"):
-        return scale / std, -np.array(preprocess.mean) / std
+        return scale / std, -mean / std
 
 
 def _ready_made(batch: Array, spec: TensorSpec) -> Array:

@@ -17,14 +17,28 @@ def conform(pixels: Array, preprocess: Preprocess, shape: tuple[int, int, int]) 
     channels, height, width = shape
     pixels = with_channels(pixels, channels)
     own = (pixels.shape[0], pixels.shape[1])
-    resized, cropped = _plan(own, preprocess, (height, width))
-    corner = _corner(resized, cropped, preprocess)
+    resized, framed = _plan(own, preprocess, (height, width))
+    cropped = min(resized[0], framed[0]), min(resized[1], framed[1])
+    pixels = _cropped(pixels, resized, cropped, preprocess)
+    return pixels if cropped == framed else _padded(pixels, framed, preprocess.pad or (0,))
+
+
+def _cropped(pixels: Array, resized: Size, cropped: Size, preprocess: Preprocess) -> Array:
+    own, corner = pixels.shape[:2], _corner(resized, cropped, preprocess)
     if resized != own and not preprocess.antialias and preprocess.resample != "nearest":
         return _sample_and_crop(pixels, resized, corner, cropped, preprocess.resample)
     if resized != own:
         return _resize_and_crop(pixels, resized, corner, cropped, preprocess.resample)
     top, left = corner
     return pixels[top : top + cropped[0], left : left + cropped[1]]
+
+
+def _padded(pixels: Array, size: Size, colour: tuple[int, ...]) -> Array:
+    height, width, channels = pixels.shape
+    frame = np.tile(with_channels(np.array([[colour]], np.uint8), channels), (*size, 1))
+    top, left = (size[0] - height) // 2, (size[1] - width) // 2
+    frame[top : top + height, left : left + width] = pixels
+    return frame
 
 
 def with_channels(pixels: Array, channels: int) -> Array:
@@ -51,16 +65,22 @@ def _plan(own: Size, preprocess: Preprocess, wanted: Size) -> tuple[Size, Size]:
     """The image's size after resizing, and after cropping."""
     size, crop = preprocess.size, preprocess.crop
     crop = (crop, crop) if isinstance(crop, int) else crop
-    if isinstance(size, int):
+    if preprocess.proportions:
+        box = (size, size) if isinstance(size, int) else size or crop or _fill(wanted, own)
+        tightest = max if preprocess.proportions == "contain" else min
+        shrink = tightest(own[0] / box[0], own[1] / box[1])
+        resized = max(round(own[0] / shrink), 1), max(round(own[1] / shrink), 1)
+        crop = crop or _fill(wanted, box)
+    elif isinstance(size, int):
         resized = (own[0] * size // min(own), own[1] * size // min(own))
         crop = crop or _fill(wanted, (size, size))
     else:
         resized = size or (own if crop else _fill(wanted, own))
     cropped = crop or resized
-    if cropped[0] > resized[0] or cropped[1] > resized[1]:
+    if preprocess.pad is None and (cropped[0] > resized[0] or cropped[1] > resized[1]):
         raise InputError(
             f"cannot crop {_text(cropped)} from an image of {_text(resized)}: "
-            "mend preprocess.size or preprocess.crop"
+            "mend preprocess.size or preprocess.crop, or set preprocess.pad"
         )
     if cropped != _fill(wanted, cropped):
         raise InputError(

@@ -53,7 +53,7 @@ class VictimFront(VictimHalf):
         features, *layers = self._session(resized(batch, spec, spec.input.shape))
         refusal = f"The victim cannot take images of {list(batch.shape[1:])}"
         # Its rows were proven apart at the fitted size only.
-        parts = np.split(batch, len(batch)) if spec.rows_apart else [batch]
+        parts = [batch] if spec.rows_apart is False else np.split(batch, len(batch))
         session = self._at_any_size
         try:
             own = np.concatenate([session(part)[0] for part in parts])

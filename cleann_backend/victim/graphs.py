@@ -16,6 +16,8 @@ from onnx import (
     numpy_helper,
 )
 
+from cleann_backend.victim.safety.operators import LINEAR
+
 SHAPE_READERS = frozenset({"Shape", "Size"})
 """Operators whose result depends on their input's shape and never on its values."""
 
@@ -65,6 +67,12 @@ def needed_nodes(
             kept.append(node)
             wanted.update(name for name in reads(node) if name not in known)
     return kept[::-1]
+
+
+def last_nodes(model: ModelProto) -> list[NodeProto]:
+    """Those that lead to the first output with no linear layer on the way."""
+    plain = [node for node in model.graph.node if node.op_type not in LINEAR]
+    return needed_nodes(plain, [model.graph.output[0].name])
 
 
 def carriers(nodes: Iterable[NodeProto], source: str, blocked: str | None = None) -> set[str]:

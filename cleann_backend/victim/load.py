@@ -12,6 +12,7 @@ from onnx import ModelProto
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.victim.graphs import declared_shape, with_input_shape
+from cleann_backend.victim.reading.classes import stated_classes
 from cleann_backend.victim.reading.files import check_size, read_onnx, refuse_side_files
 from cleann_backend.victim.reading.fingerprints import (
     archive_fingerprint,
@@ -20,7 +21,6 @@ from cleann_backend.victim.reading.fingerprints import (
 )
 from cleann_backend.victim.reading.huggingface import HubFolder, read_hub_folder
 from cleann_backend.victim.reading.inputs import check_input, image_input, with_batch_axis
-from cleann_backend.victim.reading.published import class_names_beside, class_names_inside
 from cleann_backend.victim.reading.pytorch_files import pytorch_format
 from cleann_backend.victim.reading.tidy import tidy
 from cleann_backend.victim.safety.rules import UnboundedWorkError, check_fixed_work
@@ -51,6 +51,8 @@ class VictimGraph:
     """Of the file, if it came from one."""
     fingerprint: str | None = None
     metadata: Mapping[str, str] = field(default_factory=dict)
+    multi_label: bool | None = None
+    """If its makers say."""
 
     @property
     def image_shape(self) -> tuple[int, int, int]:
@@ -88,6 +90,7 @@ def load_victim(
     model, original = _convert(unconverted, shape) if unconverted else _read(source, trust, shape)
     metadata = {entry.key: entry.value for entry in model.metadata_props}
     file = Path(source) if isinstance(source, str | os.PathLike) else None
+    classes = stated_classes(file or source, metadata)
     sha256 = unconverted.sha256() if unconverted else file_sha256(file) if file else None
     fingerprint = None if original else graph_fingerprint(model)
     if original and file and not unconverted:
@@ -97,9 +100,11 @@ def load_victim(
         check_input(model)
         notes = [f"The victim's map {name!r} is served as a tensor." for name in labels]
         notes += with_batch_axis(model)
-        labels |= _hugging_face_labels(source)
-        if names := class_names_inside(metadata) or (file and class_names_beside(file)):
-            labels.setdefault(model.graph.output[0].name, names)
+        if classes.names:
+            names = [value.name for value in model.graph.output]
+            labels.setdefault(
+                "output_logits" if "output_logits" in names else names[0], classes.names
+            )
         if hub and file:
             notes.append(f"The victim is {file.relative_to(hub.path)} in its Hugging Face folder.")
         if folder:
@@ -122,7 +127,18 @@ def load_victim(
     if -1 not in spec.shape:  # Otherwise the trial waits until images have fixed the size.
         run_trial(model)
     said = (*notes, *guesses)
-    return VictimGraph(model, spec, layout, original, labels, said, sha256, fingerprint, metadata)
+    return VictimGraph(
+        model,
+        spec,
+        layout,
+        original,
+        labels,
+        said,
+        sha256,
+        fingerprint,
+        metadata,
+        classes.multi_label,
+    )
 
 
 def _giving_names(original: Original, model: ModelProto) -> Original:
@@ -134,13 +150,6 @@ def _giving_names(original: Original, model: ModelProto) -> Original:
         return [outputs[places[value.name]] for value in model.graph.output]
 
     return run
-
-
-def _hugging_face_labels(source: VictimSource) -> dict[str, tuple[str, ...]]:
-    names = getattr(getattr(source, "config", None), "id2label", None)
-    if not isinstance(names, Mapping):
-        return {}
-    return {"output_logits": tuple(str(names.get(number, "")) for number in range(len(names)))}
 
 
 def _in_layout(shape: tuple[int, ...] | None, layout: Layout | None) -> tuple[int, ...] | None:
@@ -169,12 +178,16 @@ def _read(
 
 
 def _convert(hub: HubFolder, shape: tuple[int, ...] | None) -> tuple[ModelProto, Original]:
+    library, extra = ("timm", "timm") if hub.is_timms else ("transformers", "huggingface")
     try:
-        from cleann_backend.victim.reading.transformers import convert_folder
+        if hub.is_timms:
+            from cleann_backend.victim.reading.timm import convert_folder
+        else:
+            from cleann_backend.victim.reading.transformers import convert_folder
     except ImportError as error:
         raise InputError(
-            f"the weights in {hub.path} need PyTorch and transformers: install the extra "
-            "`huggingface`, as in `pip install '.[huggingface]'`"
+            f"the weights in {hub.path} need PyTorch and {library}: install the extra "
+            f"`{extra}`, as in `pip install '.[{extra}]'`"
         ) from error
     return convert_folder(hub, shape)
 

@@ -57,7 +57,7 @@ class VictimSpec(Record):
     free_axes: tuple[int, ...] = ()
     """Those of `input.shape` that the shield takes at any length. Formats 1 and 2 had none."""
     rows_apart: bool | None = None
-    """The graph proves that no row of a batch can sway another. Formats 1 and 2 did not ask."""
+    """The graph proves that no row of a batch can sway another. None before format 4."""
     probabilities: bool = False
     """The output has been through a softmax."""
     sigmoids: bool = False

@@ -151,6 +151,14 @@ def test_a_single_score_is_two_classes(steps, scores):
     assert np.isnan(forms.to_logits(output * np.nan, spec)).any(axis=1).all()
 
 
+@pytest.mark.parametrize(("layout", "axes"), [("NCHW", (0, 1, 2, 3)), ("NHWC", (0, 2, 3, 1))])
+def test_the_order_of_a_flat_colour_input_is_read_from_the_first_weights(layout, axes):
+    add = Builder(("N", 3 * 16 * 16))
+    trained = add.random(20, 3, 4, 4).repeat(4, 2).repeat(4, 3) / 2 + add.random(20, 3, 16, 16)
+    add("Gemm", "x", trained.transpose(axes).reshape(20, -1), transB=1)
+    assert load_victim(add.model()).layout == layout
+
+
 def test_a_multi_label_head_keeps_its_scale():
     victim = opened(awkward.ending(("Sigmoid",)))
     spec, output = victim.spec, answers(victim)[3]

@@ -54,6 +54,16 @@ def test_a_transformer_in_shards_is_read_from_the_hubs_cache(tmp_path):
     assert_is(tmp_path, model)
 
 
+@pytest.mark.parametrize("head", ["", "WithTeacher"])
+def test_of_several_classes_the_one_that_the_config_names_is_built(tmp_path, head):
+    config = transformers.DeiTConfig(id2label=dict(enumerate(NAMES)), **TINY["vit"])
+    model = getattr(transformers, f"DeiTForImageClassification{head}")(config).eval()
+    model.save_pretrained(tmp_path)
+    processor = PROCESSOR | {"do_center_crop": False}
+    (tmp_path / "preprocessor_config.json").write_text(json.dumps(processor))
+    assert_is(tmp_path, model)
+
+
 def test_nothing_in_the_folder_is_run(tmp_path):
     model = download(tmp_path)
     (tmp_path / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
@@ -102,7 +112,8 @@ def with_a_shard_elsewhere(folder):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (without_a_head, "would be left random"),
+        (without_a_head, "an embedding model.*would be left random"),
+        (lambda folder: amend(folder, depths=[1, 2]), "left random: download it again"),
         (pickled, "can run code"),
         (with_a_shard_elsewhere, "lie beside it"),
         (

@@ -161,6 +161,15 @@ def test_a_side_file_is_read_from_the_victims_folder_only(folder, place):
             load_from(folder, reading(location, place))
 
 
+@pytest.mark.parametrize(
+    ("name", "content"), [(".settings", bytes(range(16))), ("notes.txt", b"not for a client")]
+)
+def test_a_hidden_file_or_text_beside_the_victim_is_no_side_file(folder, name, content):
+    (folder / name).write_bytes(content)
+    with pytest.raises(InputError, match="is hidden or is text"):
+        load_from(folder, reading(name))
+
+
 def test_a_side_file_may_be_linked_into_the_store_that_holds_the_model(folder, tmp_path):
     """As in the Hugging Face cache."""
     values, blobs = np.float32([3, 1, 4, 1.5]), tmp_path / "blobs"

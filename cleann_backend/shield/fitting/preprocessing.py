@@ -7,29 +7,16 @@ import numpy as np
 
 from cleann_backend.analysis.decision.recovery import softmax
 from cleann_backend.analysis.imaging.augmenting import jitter
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images, Preprocess, to_input
+from cleann_backend.images.scalings import USUAL_SCALINGS
 from cleann_backend.stages.forms import from_planes, to_logits, to_planes
 from cleann_backend.victim import Session, Victim, VictimGraph
+from cleann_backend.victim.reading.processors import Steps
 from cleann_backend.victim.reading.published import Published
 
 GEOMETRY, SCALING = ("size", "crop"), ("scale", "mean", "std")
-USUAL_SCALINGS: dict[str, dict[str, Any]] = {
-    "{scale: 1/255}": {},
-    "{scale: 1}": {"scale": 1.0},
-    "{mean: 0.5, std: 0.5}": {"mean": (0.5,), "std": (0.5,)},
-    "{mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225]}": {
-        "mean": (0.485, 0.456, 0.406),
-        "std": (0.229, 0.224, 0.225),
-    },
-    "{channel_order: bgr, scale: 1, mean: [103.939, 116.779, 123.68]}": {
-        "channel_order": "bgr",
-        "scale": 1.0,
-        "mean": (103.939, 116.779, 123.68),
-    },
-    "{mean: 0.1307, std: 0.3081}": {"mean": (0.1307,), "std": (0.3081,)},
-}
 IMAGES_TRIED, IMAGES_AT_ONCE = 48, 8
 SURER_BY, LEAST_SURE, MOST_LEAD = 0.1, 0.55, 40.0
 """Too large a scale makes any victim sure, with leads that no trained one has."""
@@ -51,12 +38,12 @@ def with_published(
     steps = found.preprocess.model_dump(exclude_unset=True)
     own = given.model_fields_set
     dropped = {*own, *(key for keys in (GEOMETRY, SCALING) if own & {*keys} for key in keys)}
+    if own & {*GEOMETRY}:
+        dropped |= {"proportions", "pad"}
     if graph:
         channels, *sides = graph.image_shape
-        final = np.broadcast_to(steps.get("crop") or steps.get("size") or sides, 2)
-        if any(side not in (-1, theirs) for side, theirs in zip(sides, final, strict=True)):
-            dropped |= {*GEOMETRY}
-        if graph.input.dtype == "uint8":  # It takes pixels, and scales them itself.
+        steps = _for_sides(steps, sides)
+        if _takes_pixels(graph.input):
             dropped |= {*SCALING}
         for key in {"mean", "std"} & steps.keys() if channels == 1 else ():
             steps[key] = (float(np.mean(steps[key])),)
@@ -67,10 +54,29 @@ def with_published(
     return Preprocess(**steps | given.model_dump(exclude_unset=True)), note
 
 
+def _for_sides(steps: Steps, sides: list[int]) -> Steps:
+    """A victim exported at another size than the published one sees the same part of an image."""
+    size, crop = steps.get("size"), steps.get("crop")
+    published = np.broadcast_to(crop or size or sides, 2)
+    wanted = np.where(np.less(sides, 0), published, sides)
+    if (wanted == published).all():
+        return steps
+    if not (size and crop):
+        return {key: value for key, value in steps.items() if key not in GEOMETRY}
+    grown = np.multiply(size, wanted) // published
+    size = int(grown.max()) if isinstance(size, int) else tuple(grown.tolist())
+    return steps | {"size": size, "crop": tuple(wanted.tolist())}
+
+
+def _takes_pixels(tensor: TensorSpec) -> bool:
+    """Then it scales them itself."""
+    return np.issubdtype(tensor.dtype, np.integer)
+
+
 def check_scaling(victim: Victim, images: Images, preprocess: Preprocess) -> None:
     """Raise if the victim plainly makes more sense of the images under another usual scaling."""
     some = [np.asarray(images[at]) for at in range(len(images))[:: -(-len(images) // IMAGES_TRIED)]]
-    if victim.spec.input.dtype == "uint8" or any(image.dtype != np.uint8 for image in some):
+    if _takes_pixels(victim.spec.input) or any(image.dtype != np.uint8 for image in some):
         return
     trial = _Trial(victim, some)
     present = trial.answers(preprocess)

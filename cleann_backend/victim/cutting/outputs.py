@@ -1,6 +1,7 @@
 """Pick out a victim's class scores from its outputs, and read their scale and class names."""
 
 from collections.abc import Callable, Mapping, Sequence
+from math import prod
 
 import numpy as np
 from onnx import ModelProto, helper
@@ -8,21 +9,26 @@ from onnx import ModelProto, helper
 from cleann_backend.arrays import Array, Arrays, TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.victim.cutting.batching import filled
+from cleann_backend.victim.cutting.levels import INTEGER_SCORES, levels_of
 from cleann_backend.victim.graphs import (
+    SHAPE_READERS,
     carriers,
     constant,
     declared_shape,
+    last_nodes,
     needed_nodes,
+    reads,
     rename,
     unused_name,
     with_outputs,
 )
 from cleann_backend.victim.safety.operators import LINEAR
 from cleann_backend.victim.session import Session
-from cleann_backend.victim.spec import Activation, classes_of
+from cleann_backend.victim.spec import Activation, Levels, VictimSpec, classes_of
 
 _MOST_COMPARED = 16
 """Each pair of outputs takes a walk through the graph."""
+_DECIDING = {"ArgMax", "ArgMin", "Greater", "GreaterOrEqual", "Less", "LessOrEqual", "TopK"}
 _SIGMOIDS = {"HardSigmoid", "QLinearSigmoid", "Sigmoid"}
 _SOFTMAXES = {"QLinearSoftmax", "Softmax"}
 _SQUASHING = _SIGMOIDS | _SOFTMAXES | {"Clip", "Exp", "Tanh"}
@@ -44,7 +50,7 @@ def scores_first(
     rows = declared_shape(model.graph.input[0])[0]
     results = _results(model, filled(trial, rows))
     note = None
-    if not any(map(_is_float, results.values())) and (ranked := _ranked(model)):
+    if not _numeric(model, results) and (ranked := _ranked(model)):
         note = f"The victim gives only a label, so the shield gives its scores, {ranked[-1]!r}."
         model = with_outputs(model, [ranked[-1], *results])
         results = _results(model, filled(trial, rows))
@@ -76,7 +82,8 @@ def _choose(
     model: ModelProto, results: Arrays, rows: int, name: str | None, labelled: Sequence[str]
 ) -> str:
     """The named output, or else the scores that are left when each sign has had its say."""
-    widths = {key: value.size // rows for key, value in results.items() if _is_scores(value, rows)}
+    numeric = _numeric(model, results)
+    widths = {key: value.size // rows for key, value in numeric.items() if _is_row(value, rows)}
     signs: list[Callable[[str], bool]] = [
         lambda key: results[key].shape[:1] == (rows,),
         lambda key: not any(_sums_up(model, key, other, widths) for other in left),
@@ -91,7 +98,7 @@ def _choose(
         return name or left[0]
     listed = ", ".join(f"{key!r} is {_describe(value)}" for key, value in results.items())
     if not widths:
-        problem = "no output of the victim is float class scores, [N, classes]"
+        problem = "no output of the victim is class scores, [N, classes], in floats or 8 bits"
     elif name is None:
         problem = "several outputs of the victim could be its class scores: set victim.output"
         raise SeveralScoresError(f"{problem}; for a batch of {rows}, {listed}", left)
@@ -115,13 +122,25 @@ def _leads_to(model: ModelProto, name: str, other: str) -> bool:
     return early < late or other in carriers(model.graph.node, name)
 
 
-def _is_float(value: Array) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind == "f"
+def _numeric(model: ModelProto, results: Arrays) -> Arrays:
+    """Floats, and those 8-bit integers that are neither labels nor copies of the floats."""
+    tensors = {key: value for key, value in results.items() if isinstance(value, np.ndarray)}
+    floats = [key for key, value in tensors.items() if value.dtype.kind == "f"]
+    derived = set(floats)
+    for node in model.graph.node:
+        follows = node.op_type not in LINEAR | SHAPE_READERS and derived.intersection(reads(node))
+        if follows or node.op_type in _DECIDING:
+            derived.update(node.output)
+    return {
+        key: value
+        for key, value in tensors.items()
+        if key in floats or (value.dtype.name in INTEGER_SCORES and key not in derived)
+    }
 
 
-def _is_scores(value: Array, rows: int) -> bool:
+def _is_row(value: Array, rows: int) -> bool:
     """Axes of length one do no harm: a convolutional head gives [N, classes, 1, 1]."""
-    if not _is_float(value) or value.size == 0:
+    if value.size == 0:
         return False
     if value.shape[:1] != (rows,):
         return rows == 1 and value.ndim <= 1  # A bare `squeeze()` takes the batch axis too.
@@ -132,21 +151,28 @@ def _describe(value: Array) -> str:
     return f"{value.dtype} {list(value.shape)}" if isinstance(value, np.ndarray) else "no tensor"
 
 
-def activation_of(
+def scale_of(
     model: ModelProto, scores: Array, stated: Activation | None
-) -> tuple[Activation, str | None]:
-    """What the scores have been through, and a note unless they are the usual kind."""
-    rows = scores.reshape(len(scores), -1)
-    activation = stated or _guess(_last_operators(model), rows)
-    if rows.shape[1] > 1:
-        note = (
+) -> tuple[Activation, Levels | None]:
+    """What the scores have been through, and what they stand for if they are integers."""
+    rows, last = scores.reshape(len(scores), -1), {node.op_type for node in last_nodes(model)}
+    squashed = stated != "none" if stated else bool(last & (_SIGMOIDS | _SOFTMAXES))
+    levels = levels_of(model, rows.dtype.name, squashed)
+    activation = stated or _guess(last, levels.values(rows) if levels else rows, bool(levels))
+    return "sigmoid" if rows.shape[1] == 1 and activation != "none" else activation, levels
+
+
+def scores_note(spec: VictimSpec) -> str | None:
+    """Unless they are the usual kind."""
+    if spec.gives_tags:
+        return (
             "The victim scores each class on its own. The shield guards the highest: "
             "a trigger that only adds a lesser label is caught only if it looks odd."
         )
-        return activation, note if activation == "sigmoid" else None
-    kind, middle = ("logit", 0) if activation == "none" else ("probability", 0.5)
-    note = f"The victim's one score is read as a {kind}: class 1 above {middle}, or else class 0."
-    return "none" if activation == "none" else "sigmoid", note
+    if prod(spec.output.shape) > 1:
+        return None
+    kind, middle = ("probability", 0.5) if spec.sigmoids else ("logit", 0)
+    return f"The victim's one score is read as a {kind}: class 1 above {middle}, or else class 0."
 
 
 def class_names(
@@ -163,17 +189,13 @@ def class_names(
     return (), f"Classes are shown by number: the victim has {classes:,}, and names for {count:,}."
 
 
-def _guess(last: set[str], rows: Array) -> Activation:
+def _guess(last: set[str], rows: Array, rounded: bool) -> Activation:
     if rows.min() < 0 or rows.max() > 1.01:
         return "none"
     if rows.shape[1] == 1:
         return "sigmoid" if last & _SQUASHING else "none"
     if last & _SIGMOIDS and not last & _SOFTMAXES:
         return "sigmoid"
+    if rounded and last & _SOFTMAXES:
+        return "softmax"  # Many small probabilities are each rounded to nothing.
     return "softmax" if np.allclose(rows.sum(axis=1, dtype=np.float64), 1, atol=1e-2) else "none"
-
-
-def _last_operators(model: ModelProto) -> set[str]:
-    """Those that no linear layer follows."""
-    plain = [node for node in model.graph.node if node.op_type not in LINEAR]
-    return {node.op_type for node in needed_nodes(plain, [model.graph.output[0].name])}

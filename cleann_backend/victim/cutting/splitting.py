@@ -11,8 +11,9 @@ from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import CleannError, InputError
 from cleann_backend.victim.cutting.agreement import agree
 from cleann_backend.victim.cutting.batching import filled, free_batch
+from cleann_backend.victim.cutting.embeddings import refuse_embedding
 from cleann_backend.victim.cutting.others import Others, find_others, with_others
-from cleann_backend.victim.cutting.outputs import activation_of, class_names, scores_first
+from cleann_backend.victim.cutting.outputs import class_names, scale_of, scores_first, scores_note
 from cleann_backend.victim.cutting.plans import Plan, plans
 from cleann_backend.victim.cutting.sizes import for_any_size, free_axes, sizes_note
 from cleann_backend.victim.cutting.surgery import Halves, cut_in_two, tap
@@ -64,14 +65,16 @@ def split(
         expected, steady = _answers(model, trial)
         output = _spec(model.graph.output[0].name, expected)
         _compare_with_original(graph, trial, output.name, expected)
-        activation, read = activation_of(model, expected, options.activation)
+        activation, levels = scale_of(model, expected, options.activation)
+        names, unnamed = class_names(graph.labels, output)
+        multi_label = graph.multi_label if options.multi_label is None else options.multi_label
+        if activation == "none" and not (names or options.activation or multi_label):
+            refuse_embedding(model, levels.values(expected) if levels else expected)
         model = model if crossings else free_batch(model, trial, expected)
         offered = plans(model, output, trial, options.split_at, widest)
         if axes:
             offered = for_any_size(offered, model, axes, trial, must_cut=denoised)
         plan, halves = _first_sound(model, offered, others, trial, expected, steady)
-    names, unnamed = class_names(graph.labels, output)
-    notes = (*graph.notes, taken, None if steady else _UNSTEADY, read, plan.note, unnamed)
     spec = VictimSpec(
         input=graph.input.model_copy(update={"shape": trial.shape[1:]}),
         features=halves.features,
@@ -82,12 +85,16 @@ def split(
         rows_apart=not crossings,
         probabilities=activation == "softmax",
         sigmoids=activation == "sigmoid",
+        multi_label=multi_label,
+        levels=levels,
         tapped=halves.tapped,
         class_names=names,
         source_sha256=graph.sha256,
         fingerprint=graph.fingerprint,
     )
-    spec = spec.with_notes(*notes, crossings_note(crossings), sizes_note(spec), _int8_note(model))
+    spec = spec.with_notes(*graph.notes, taken, None if steady else _UNSTEADY, scores_note(spec))
+    spec = spec.with_notes(plan.note, unnamed, crossings_note(crossings), sizes_note(spec))
+    spec = spec.with_notes(_int8_note(model))
     return with_others(Victim(spec, halves.front, halves.back), others, trial)
 
 

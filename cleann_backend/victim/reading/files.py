@@ -1,6 +1,7 @@
 """Read an ONNX file and its side files, and nothing outside its folder."""
 
 import os
+import string
 from pathlib import Path
 
 from google.protobuf.message import DecodeError
@@ -98,6 +99,20 @@ def _place(tensor: TensorProto, model: Path) -> tuple[Path, int, int]:
         )
     if not present:
         raise InputError(f"the victim's side file {location!r} is missing: put it in {folder}")
+    if _is_private(named.relative_to(folder), file):
+        raise InputError(
+            f"the victim's side file {location!r} is hidden or is text, so it holds no weights: "
+            "the victim may be trying to copy it into its answers"
+        )
     if min(offset, length) < 0 or offset > file.stat().st_size:
         raise InputError(f"the victim names side file {location!r} wrongly: it has no such bytes")
     return file, offset, length or file.stat().st_size - offset
+
+
+def _is_private(named: Path, file: Path) -> bool:
+    """Keys, tokens and settings, for a victim that was saved among a user's other files."""
+    with file.open("rb") as stream:
+        start = set(stream.read(4096))
+    # A tensor that repeats a value or two may well look like letters.
+    is_text = len(start) > 8 and start <= set(string.printable.encode())
+    return is_text or any(part.startswith(".") for part in named.parts)

@@ -18,6 +18,12 @@ class HubFolder:
     path: Path
     config: dict[str, Any]
 
+    @property
+    def is_timms(self) -> bool:
+        """Also once transformers has trained and saved it, as a `timm_wrapper`."""
+        kind = self.config.get("model_type", "timm_wrapper")
+        return "architecture" in self.config and kind == "timm_wrapper"
+
     def onnx_file(self) -> Path | None:
         """The plain export, of the several that a folder may hold."""
         exports = [*self.path.glob("*.onnx"), *self.path.glob("onnx/*.onnx")]

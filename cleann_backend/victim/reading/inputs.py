@@ -2,6 +2,7 @@
 
 from math import isqrt, prod
 
+import numpy as np
 from onnx import ModelProto, TensorProto, helper, numpy_helper
 
 from cleann_backend.arrays import TensorSpec
@@ -20,6 +21,8 @@ from cleann_backend.victim.safety.validity import INPUT_TYPES
 from cleann_backend.victim.spec import Layout, channels_first
 
 _CHANNELS = (1, 3)
+_BEYOND_CHANCE = 5
+"""In standard errors."""
 
 
 def check_input(model: ModelProto) -> None:
@@ -99,14 +102,31 @@ def _flat(
         layout = _guess_layout(model, axes)
     else:
         channels, height, width = _image_of(spec, example)
+        layout = layout or ("NCHW" if channels > 1 and _by_planes(model, height, width) else "NHWC")
         order = "pixel by pixel (NHWC)" if layout != "NCHW" else "plane by plane (NCHW)"
         notes.append(
             f"The victim's flat input is read as a {height}x{width} image, "
             + ("in grey." if channels == 1 else f"{order}: victim.layout sets the order.")
         )
-        layout = layout or "NHWC"
         axes = (channels, height, width) if layout == "NCHW" else (height, width, channels)
     return spec.model_copy(update={"unflattened": axes}), layout, notes
+
+
+def _by_planes(model: ModelProto, height: int, width: int) -> bool:
+    """Whether a flat colour input comes a plane at a time, as PyTorch flattens one.
+
+    Training gives a pixel and the one below it like weights. Those lie one row apart in a plane,
+    and three rows' worth apart when the colours are interleaved.
+    """
+    first = next((node.input for node in model.graph.node if node.op_type in LINEAR), ())
+    size = 3 * height * width
+    stored = (t for t in model.graph.initializer if t.name in first and size in t.dims)
+    if (tensor := next(stored, None)) is None:
+        return False
+    weights = np.moveaxis(numpy_helper.to_array(tensor), list(tensor.dims).index(size), 0)
+    weights = weights.astype(np.float32) - np.float32(weights.mean())
+    near, far = (np.vdot(weights[gap:], weights[:-gap]) for gap in (width, 3 * width))
+    return bool(near - far > _BEYOND_CHANCE * weights.var() * np.sqrt(2 * weights.size))
 
 
 def _first_reshape(model: ModelProto, size: int) -> tuple[int, ...] | None:

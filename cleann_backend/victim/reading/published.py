@@ -2,27 +2,32 @@
 
 import ast
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from cleann_backend.errors import InputError
 from cleann_backend.images.preprocess import Preprocess
+from cleann_backend.victim.reading.processors import (
+    PILLOW_FILTERS,
+    Steps,
+    numbers,
+    processor_steps,
+    sides,
+    stated,
+)
 
-PROCESSOR_FILE, CONFIG_FILE = "preprocessor_config.json", "config.json"
+PROCESSOR_FILE, WHOLE_PROCESSOR_FILE = "preprocessor_config.json", "processor_config.json"
+CONFIG_FILE = "config.json"
+TIMM_DEFAULTS = {"crop_pct": 0.875, "interpolation": "bicubic"}
 MOST_BYTES = 16 << 20
-PILLOW_FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic"}
-UNCROPPED_FROM = 384
-"""A ConvNeXt processor ignores its `crop_pct` from this size up."""
 SPELLINGS = {
     "mean": ("mean", "image_mean"),
     "std": ("std", "image_std"),
     "scale": ("scale", "rescale_factor"),
     "channel_order": ("channel_order",),
 }
-
-Steps = dict[str, Any]
-"""Fields of `Preprocess`."""
 
 
 class Published(NamedTuple):
@@ -33,43 +38,54 @@ class Published(NamedTuple):
 
 def beside(model: Path) -> Published | None:
     """From Hugging Face's or timm's file, beside the model or above its version's folder."""
-    for name, read in (PROCESSOR_FILE, _of_processor), (CONFIG_FILE, _of_timm):
-        for path in filter(Path.is_file, _places(model, name)):
-            if found := _read(str(path), read, read_json(path)):
-                return found
+    config = config_beside(model)
+    for folder in _folders(model):
+        # In transformers' own order. Older releases kept other things in the first file.
+        whole = read_json(folder / WHOLE_PROCESSOR_FILE)
+        if isinstance(whole, dict) and "image_processor" in whole:
+            path, settings = folder / WHOLE_PROCESSOR_FILE, whole["image_processor"]
+        elif (path := folder / PROCESSOR_FILE).is_file():
+            settings = read_json(path)
+        else:
+            continue
+        if not _is_timms_own(settings):
+            read = partial(processor_steps, model_type=config.get("model_type"), source=str(path))
+            return _read(str(path), read, settings)
+        if found := _read(str(path), _of_timm, settings.get("data_config")):
+            return found
+    for path in (folder / CONFIG_FILE for folder in _folders(model)):
+        if found := _read(str(path), _of_timm, read_json(path)):
+            return found
     return None
+
+
+def config_beside(model: Path) -> dict[str, Any]:
+    """Hugging Face's or timm's, or an empty one."""
+    configs = (read_json(folder / CONFIG_FILE) for folder in _folders(model))
+    return next((config for config in configs if isinstance(config, dict)), {})
 
 
 def inside(metadata: Mapping[str, str], source: str) -> Published | None:
     """From an ONNX file's metadata or a Triton config's parameters, whose values are text."""
-    return _read(source, _of_metadata, {key: _literal(text) for key, text in metadata.items()})
+    return _read(source, _of_metadata, {key: literal(text) for key, text in metadata.items()})
 
 
-def class_names_inside(metadata: Mapping[str, str]) -> tuple[str, ...]:
-    """As Ultralytics writes them."""
-    names = _literal(metadata.get("names", ""))
-    return (
-        tuple(str(names.get(at, "")) for at in range(len(names))) if isinstance(names, dict) else ()
-    )
-
-
-def class_names_beside(model: Path) -> tuple[str, ...]:
-    """From `id2label` in Hugging Face's configuration."""
-    for config in map(read_json, filter(Path.is_file, _places(model, CONFIG_FILE))):
-        if isinstance(config, dict) and isinstance(names := config.get("id2label"), dict):
-            return tuple(str(names.get(str(at), "")) for at in range(len(names)))
-    return ()
-
-
-def _places(model: Path, name: str) -> list[Path]:
+def _folders(model: Path) -> list[Path]:
     inner = model.parent.name == "onnx" or model.parent.name.isdecimal()
-    return [folder / name for folder in (model.parent, *[model.parent.parent] * inner)]
+    return [model.parent, *[model.parent.parent] * inner]
+
+
+def _is_timms_own(settings: Any) -> bool:
+    """As transformers saves the processor of a timm model that it has trained."""
+    return isinstance(settings, dict) and "data_config" in settings
 
 
 def _read(source: str, read: Callable[[Any], Steps], document: Any) -> Published | None:
     try:
-        steps = {key: value for key, value in read(document).items() if value is not None}
+        steps = stated(read(document))
         return Published(Preprocess(**steps), source) if steps else None
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError, AttributeError, ArithmeticError, IndexError):
         raise InputError(
             f"{source} does not give a size, mean and std that can be read. Mend it, or give "
@@ -80,74 +96,46 @@ def _read(source: str, read: Callable[[Any], Steps], document: Any) -> Published
 def read_json(path: Path) -> Any:
     """None if it cannot be read."""
     try:
+        if not path.is_file():
+            return None
         with path.open("rb") as file:
             return json.loads(file.read(MOST_BYTES))
     except (OSError, ValueError, RecursionError):
         return None
 
 
-def _literal(text: str) -> Any:
+def literal(text: str) -> Any:
     try:
         return ast.literal_eval(text) if len(text) < MOST_BYTES // 16 else text
     except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
         return text
 
 
-def _of_processor(found: Mapping[str, Any]) -> Steps:
-    scale = found.get("rescale_factor", 1 / 255) if found.get("do_rescale", True) else 1.0
-    normalised = found.get("do_normalize", True)
-    mean = list(_numbers(found.get("image_mean", 0) if normalised else 0))
-    std = list(_numbers(found.get("image_std", 1) if normalised else 1))
-    if found.get("rescale_offset"):
-        mean = [value + 1 for value in mean]
-    if found.get("include_top"):  # EfficientNet's processor divides a second time.
-        again = list(_numbers(found.get("image_std", 1)))
-        std = [value**2 for value in std] if normalised else again
-    order = "bgr" if found.get("do_flip_channel_order") else "rgb"
-    steps = {"scale": scale, "mean": mean, "std": std, "channel_order": order}
-    return steps | _processor_geometry(found)
-
-
-def _processor_geometry(found: Mapping[str, Any]) -> Steps:
-    size = found.get("size") if found.get("do_resize", True) else None
-    crop = _sides(found.get("crop_size")) if found.get("do_center_crop", True) else None
-    shortest = size.get("shortest_edge") if isinstance(size, dict) else None
-    if isinstance(size, int) and (crop or found.get("crop_pct")):
-        shortest = size
-    if shortest and found.get("crop_pct"):
-        whole = shortest >= UNCROPPED_FROM
-        crop = crop or (shortest, shortest)
-        size = crop if whole else int(shortest / found["crop_pct"])
-    else:
-        size = shortest or _sides(size)
-    resample = PILLOW_FILTERS.get(found.get("resample", 2))
-    return {"size": size, "crop": crop, "crop_rounding": crop and "down", "resample": resample}
-
-
-def _of_timm(found: Any) -> Steps:
+def _of_timm(config: Any) -> Steps:
     """Other libraries have a file of this name too."""
-    found = found.get("pretrained_cfg", found) if isinstance(found, dict) else {}
+    found = config.get("pretrained_cfg", config) if isinstance(config, dict) else {}
     if not {"mean", "std", "input_size"} <= found.keys():
         return {}
-    crop = tuple(found["input_size"][-2:])
-    sides = tuple(int(side / found.get("crop_pct", 1)) for side in crop)
-    squashed = found.get("crop_mode") == "squash" or sides[0] != sides[1]
-    resample = found.get("interpolation")
-    return {
-        "size": sides if squashed else sides[0],
-        "crop": crop,
-        "resample": resample if resample in PILLOW_FILTERS.values() else None,
-        "scale": 1 / 255,
-        "mean": found["mean"],
-        "std": found["std"],
-    }
+    found = TIMM_DEFAULTS | found if "architecture" in config else found
+    crop, mode = tuple(found["input_size"][-2:]), found.get("crop_mode")
+    height, width = (int(side / found.get("crop_pct", 1)) for side in crop)
+    steps = {"size": (height, width), "crop": crop}
+    if mode == "border":
+        steps |= {"proportions": "contain", "pad": [round(255 * v) for v in found["mean"]]}
+    elif mode != "squash":
+        steps |= {"size": height} if height == width else {"proportions": "cover"}
+    if found.get("crop_pct", 1) > 1:
+        steps.setdefault("pad", 0)
+    if (resample := found.get("interpolation")) in PILLOW_FILTERS.values():
+        steps["resample"] = resample
+    return steps | {"scale": 1 / 255, "mean": found["mean"], "std": found["std"]}
 
 
 def _of_metadata(found: Mapping[str, Any]) -> Steps:
     if steps := _of_timm(found):
         return steps
     if "imgsz" in found:  # Ultralytics: the shorter side is resized, and the middle is kept.
-        height, width = _sides(found["imgsz"]) or (0, 0)
+        height, width = sides(found["imgsz"]) or (0, 0)
         size = height if height == width else (height, width)
         return {"size": size, "crop": (height, width), "scale": 1 / 255}
     steps = {
@@ -157,18 +145,6 @@ def _of_metadata(found: Mapping[str, Any]) -> Steps:
     if steps["mean"] is None and steps["std"] is None:
         return {}  # `scale` alone may mean anything.
     if steps["scale"] is None:
-        in_levels = max(*_numbers(steps["mean"] or 0), *_numbers(steps["std"] or 0)) > 2
+        in_levels = max(*numbers(steps["mean"] or 0), *numbers(steps["std"] or 0)) > 2
         steps["scale"] = 1.0 if in_levels else 1 / 255
     return steps
-
-
-def _sides(size: Any) -> tuple[int, int] | None:
-    if isinstance(size, dict):
-        return size["height"], size["width"]
-    if isinstance(size, list | tuple):
-        return size[0], size[-1]
-    return None if size is None else (size, size)
-
-
-def _numbers(values: Any) -> Iterator[float]:
-    return map(float, values if isinstance(values, list | tuple) else [values])

@@ -2,18 +2,18 @@
 
 from typing import Any
 
-import safetensors.torch
 import torch
 import transformers
 
 from cleann_backend.errors import InputError
-from cleann_backend.victim.graphs import rename
-from cleann_backend.victim.reading.files import check_size
+from cleann_backend.victim.reading.hub_weights import (
+    convert_classifier,
+    read_weights,
+    refuse_headless,
+)
 from cleann_backend.victim.reading.huggingface import CONFIG, HubFolder
-from cleann_backend.victim.reading.pytorch import Converted, convert_module, quietly
+from cleann_backend.victim.reading.pytorch import Converted, quietly
 
-INPUT, OUTPUT = "pixel_values", "logits"
-"""As in Hugging Face's own exports, so that one client serves for both."""
 _LOADS_CODE = ("auto_map", "custom_", "implementation", "kernel", "quantization", "_weights")
 """Settings with these in their names make the library fetch or import something."""
 
@@ -24,25 +24,20 @@ class _Logits(torch.nn.Module):
         self.classifier = classifier
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
-        return self.classifier(images, return_dict=True).logits
+        return self.classifier(pixel_values=images, return_dict=True).logits
 
 
 def convert_folder(folder: HubFolder, shape: tuple[int, ...] | None) -> Converted:
-    model, original = convert_module(_Logits(_load(folder)), shape)
-    for value, name in (model.graph.input[0], INPUT), (model.graph.output[0], OUTPUT):
-        rename(model, value.name, name)
-        value.name = name
-    return model, original
+    return convert_classifier(_Logits(_load(folder)), shape)
 
 
 def _load(folder: HubFolder) -> torch.nn.Module:
     """The library is never shown the folder, so no other file there can steer it."""
-    files, settings = folder.safetensors(), _harmless(folder.config)
-    check_size(sum(file.stat().st_size for file in files))
+    settings = _harmless(folder.config)
     kind = str(settings.pop("model_type", ""))
     classifiers: Any = transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING
-    known = kind in transformers.CONFIG_MAPPING and transformers.CONFIG_MAPPING[kind] in classifiers
-    if not known or kind.startswith("timm"):
+    known = kind in transformers.CONFIG_MAPPING and not kind.startswith("timm")
+    if not (known and transformers.CONFIG_MAPPING[kind] in classifiers):
         raise InputError(
             f"{folder.path / CONFIG} names no image classifier that transformers has built in "
             f"(its model_type is {kind!r}), and a folder's own code is never run: export the "
@@ -51,21 +46,27 @@ def _load(folder: HubFolder) -> torch.nn.Module:
     transformers.logging.disable_progress_bar()
     with quietly(f"load the weights in {folder.path}"):
         config = transformers.CONFIG_MAPPING[kind](**settings)
-        weights = {k: v for file in files for k, v in safetensors.torch.load_file(file).items()}
-        classifier, report = classifiers[type(config)].from_pretrained(
+        classifier, report = _named(classifiers[type(config)], folder).from_pretrained(
             None,
             config=config,
-            state_dict=weights,
+            state_dict=read_weights(folder),
             dtype=torch.float32,
             attn_implementation="eager",
             output_loading_info=True,
         )
     if missing := sorted(k for k in report["missing_keys"] if "num_batches_tracked" not in k):
-        raise InputError(
-            f"{folder.path} has no weights for {missing[0]}, which would be left random: "
-            "give a model that was trained to classify"
-        )
+        lack = f"has no weights for {missing[0]}, which would be left random"
+        if any("classifier" in key for key in missing):
+            refuse_headless(folder, f"it {lack}")
+        raise InputError(f"{folder.path} {lack}: download it again")
     return classifier
+
+
+def _named(classes: Any, folder: HubFolder) -> Any:
+    """DeiT, LeViT and Perceiver each have several classes, and `architectures` says which."""
+    classes = classes if isinstance(classes, tuple | list) else [classes]
+    stated = folder.config.get("architectures") or ()
+    return next((each for each in classes if each.__name__ in stated), classes[0])
 
 
 def _harmless(settings: dict[str, Any]) -> dict[str, Any]:

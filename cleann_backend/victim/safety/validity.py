@@ -9,7 +9,13 @@ from cleann_backend.errors import CleannError, InputError
 from cleann_backend.victim.graphs import all_nodes, skeleton
 from cleann_backend.victim.safety.operators import is_extra
 
-INPUT_TYPES = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE, TensorProto.UINT8)
+INPUT_TYPES = (
+    TensorProto.FLOAT,
+    TensorProto.FLOAT16,
+    TensorProto.DOUBLE,
+    TensorProto.UINT8,
+    TensorProto.INT8,
+)
 _UNCHECKED = "unchecked"
 
 
