@@ -195,6 +195,20 @@ def test_a_pipeline_that_copies_the_bare_model_in_again_loses_nothing(
     assert export(two_doors_path, model.parent, "doors", like=model).generation == generation
 
 
+@pytest.mark.parametrize("format", ["repositories", "format2", "format3"])
+@pytest.mark.parametrize("layout", ["ensemble", "fused"])
+def test_a_released_repository_keeps_its_shield_through_a_change_of_settings(
+    tmp_path, format, layout
+):
+    model = min(shutil.copytree(RELEASED / format / layout, tmp_path / "models").iterdir())
+    before = read_served(model)
+    shield = digest(before.shield)
+    export(model, model.parent, model.name, {"max_queue": 7})
+    after = read_served(model)
+    assert digest(after.shield) == shield
+    assert after.deployment.model_dump() == before.deployment.model_dump() | {"max_queue": 7}
+
+
 @pytest.mark.parametrize(
     ("learned", "plain"),
     [("shields/learned", "shields/default"), ("format2/shields/tint", "format2/shields/encoder")],

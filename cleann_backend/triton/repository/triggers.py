@@ -72,17 +72,15 @@ def of_triggers(old: Blueprint, given: Blueprint, new: Blueprint) -> Iterator[st
 def _standing(own: Blueprint, other: Blueprint) -> list[Lesson]:
     """The lessons of `own`, but for those that `other` has taken out."""
     known = {lesson.id for lesson in other.known_triggers}
-    lacking = [lesson for lesson in own.known_triggers if lesson.id not in known]
-    gone = {each.id: each.target for each in lacking if np.isin(each.seen, other.spent).any()}
 
-    def forgotten_with_its_class(lesson: Lesson) -> bool:
-        """Before format 4, a shield noted when a class lost a trigger, and not which one."""
+    def taken_out(lesson: Lesson) -> bool:
+        if len(lesson.seen) and other.spent:
+            return bool(np.isin(lesson.seen, other.spent).any())
+        # Before format 4, a shield noted when a class lost a trigger, and not which one.
         since = lesson.evidence.first_learned, own.forgotten.get(lesson.target)
-        when = other.forgotten.get(lesson.target, _LONG_AGO)
-        return lesson.target not in gone.values() and when > max(t or _LONG_AGO for t in since)
+        return other.forgotten.get(lesson.target, _LONG_AGO) > max(t or _LONG_AGO for t in since)
 
-    out = {*gone, *(lesson.id for lesson in filter(forgotten_with_its_class, lacking))}
-    return [lesson for lesson in own.known_triggers if lesson.id not in out]
+    return [lesson for lesson in own.known_triggers if lesson.id in known or not taken_out(lesson)]
 
 
 def _changed(lesson: Lesson) -> datetime:
