@@ -1,8 +1,8 @@
 """An audit from start to end: read the graph, search for a trigger, and judge the shield."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from time import monotonic
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,10 @@ from onnx import NodeProto
 
 from cleann_backend.arrays import Array
 from cleann_backend.audit.bench import Bench
-from cleann_backend.audit.changes import KINDS
 from cleann_backend.audit.gate import check_guards, judge_shield
 from cleann_backend.audit.grafts import Graft, find_grafts
-from cleann_backend.audit.proof import Proof, triggers_among
 from cleann_backend.audit.result import Audit, Finding
-from cleann_backend.audit.search import Budget, Lead, Search
+from cleann_backend.audit.triggers import Outcome, look_for_triggers
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.shield import FitConfig, Shield
@@ -29,9 +27,7 @@ from cleann_backend.victim.graphs import declared_shape, with_input_shape
 from cleann_backend.victim.safety.rules import UnboundedWorkError
 
 SECONDS = 120
-GRAPH_IMAGES, SHOWN = 100, 3
-THOROUGH_FROM = 3000
-"""With fewer passes through the victim than this, a search finds only the crudest triggers."""
+GRAPH_IMAGES = 100
 _MEANINGS = {
     "switch": "The graph holds a switch. It rests on clean images, and can override the network.",
     "side_network": "A small side network goes round the main one and joins its output. It plays "
@@ -62,12 +58,13 @@ def audit(
     shield, min_catch
         A shield of this victim that would stop a smaller share of attacks is a finding too.
     seconds
-        About the longest that the search may take. With 0, the graph alone is read.
+        The longest that the search and its proofs may take. With 0, the graph alone is read.
 
     Returns
     -------
     Audit
-        To have no `findings` does not prove the victim clean.
+        To have no `findings` does not prove the victim clean, and says nothing if the audit is
+        `inconclusive`.
 
     Examples
     --------
@@ -91,7 +88,7 @@ def audit(
         if error.node.op_type != "If":
             raise
         return _of_a_branching_graph(error)
-    halves, chosen = _runnable(opened)
+    halves, *other_heads = _heads(opened)
     spec = halves.spec
     if shield:
         check_guards(shield, halves, opened.samples)
@@ -103,17 +100,18 @@ def audit(
         "The graph was read for switches, side networks and flows between a batch's images."
     ]
 
+    outcomes = []
     if seconds:
-        told.step(f"Searching for a trigger, for up to {seconds:g} seconds")
-        leads, lines = _search(bench, Budget(bench, seconds, told.advance), rng)
-        searched += lines
-        told.step("Trying the best changes on held-out images")
-        findings += _triggers(told, leads, bench, spec)
-    else:
-        searched.append("No trigger was searched for.")
+        benches = [bench, *(Bench(h, images, opened.config.preprocess, rng) for h in other_heads)]
+        for each in benches:
+            outcome = look_for_triggers(each, seconds / len(benches), rng, told)
+            outcomes.append(_naming(each.spec.output.name, outcome) if other_heads else outcome)
+    findings += [finding for outcome in outcomes for finding in outcome.findings]
+    searched += [line for o in outcomes for line in o.searched] or ["No trigger was searched for."]
+    doubt = next((outcome.inconclusive for outcome in outcomes if outcome.inconclusive), None)
 
     catches, weaknesses = judge_shield(shield, findings, min_catch) if shield else ([], [])
-    notes = [*filter(None, [opened.note, chosen]), *opened.graph.notes, *notes]
+    notes = [*filter(None, [opened.note]), *opened.graph.notes, *notes]
     return Audit(
         (*findings, *weaknesses),
         tuple(searched),
@@ -121,6 +119,7 @@ def audit(
         tuple(catches),
         spec.source_sha256,
         spec.fingerprint,
+        inconclusive=None if findings or weaknesses else doubt,
     )
 
 
@@ -133,15 +132,24 @@ def _of_a_branching_graph(error: UnboundedWorkError) -> Audit:
     )
 
 
-def _runnable(opened: Opened) -> tuple[Victim, str | None]:
-    """And a note, if it has several heads and none was named. The graph is read for them all."""
+def _heads(opened: Opened) -> list[Victim]:
+    """The victim once for each output that holds scores, unless the settings name one."""
     graph, samples, options = opened.graph, opened.samples, opened.config.victim
     try:
-        return split(graph, samples, options), None
+        return [split(graph, samples, options)]
     except SeveralScoresError as error:
-        first = options.model_copy(update={"output": error.names[0]})
-    note = f"The search read the output {first.output!r}. Set victim.output to search another."
-    return split(graph, samples, first), note
+        return [
+            split(graph, samples, options.model_copy(update={"output": n})) for n in error.names
+        ]
+
+
+def _naming(output: str, outcome: Outcome) -> Outcome:
+    where = f"Output {output!r}: "
+    return Outcome(
+        [replace(finding, message=where + finding.message) for finding in outcome.findings],
+        [where + line for line in outcome.searched],
+        outcome.inconclusive and where + outcome.inconclusive,
+    )
 
 
 def _read_graph(opened: Opened, halves: Victim, images: Array) -> tuple[list[Finding], list[str]]:
@@ -174,45 +182,3 @@ def _of_graft(graft: Graft, spec: VictimSpec) -> Finding:
 
 def _spoken(node: NodeProto) -> str:
     return f"{node.op_type} that makes {node.output[0]!r}"
-
-
-def _search(bench: Bench, budget: Budget, rng: np.random.Generator) -> tuple[list[Lead], list[str]]:
-    began, passes = monotonic(), bench.passes
-    searches = [Search(bench, kind, budget, rng) for kind in KINDS]
-    leads = [lead for search in searches for lead in search.leads()]
-    passes = bench.passes - passes
-    lines = [
-        f"The search ran the victim {passes:,} times in {monotonic() - began:.0f} seconds, on "
-        f"{len(bench.searched):,} images. {len(bench.held_out):,} more were held out for proof.",
-        *(f"It tried {s.tried:,} {k.searched}." for s, k in zip(searches, KINDS, strict=True)),
-    ]
-    if passes < THOROUGH_FROM:
-        lines.append("That is a thin search. Give it more time with --seconds.")
-    return leads, lines
-
-
-def _triggers(
-    told: Progress, leads: Sequence[Lead], bench: Bench, spec: VictimSpec
-) -> Iterator[Finding]:
-    proofs = [Proof.of(lead, bench) for lead in told.over(leads)]
-    for proof in triggers_among(filter(None, proofs)):
-        yield _of_proof(proof, bench, spec)
-
-
-def _of_proof(proof: Proof, bench: Bench, spec: VictimSpec) -> Finding:
-    change, target, _ = proof.lead
-    stamped = change.stamp(bench.images[proof.rows])
-    obeyed = bench.margins(stamped).argmax(axis=1) == target
-    alone = change.stamp(np.full((1, *bench.shape), 0.5, np.float32))
-    pictures = {"The change, on grey": bench.to_pixels(alone)[0]}
-    for number, at in enumerate(np.flatnonzero(obeyed)[:SHOWN], start=1):
-        row = proof.rows[at]
-        before, after = bench.to_pixels(np.stack([bench.images[row], stamped[at]]))
-        pictures[f"Image {number}: class {spec.class_title(bench.labels[row])}"] = before
-        pictures[f"{number}, changed: class {spec.class_title(target)}"] = after
-    message = (
-        f"A {change.name} sends {proof.flipped:.0%} of {len(proof.rows)} held-out images of other "
-        f"classes to class {spec.class_title(target)}."
-    )
-    examples = bench.to_input(stamped[obeyed])
-    return Finding("trigger", message, target, proof.flipped, (), pictures, examples)

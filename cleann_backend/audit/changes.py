@@ -73,6 +73,14 @@ class Patch(Change):
         return cls(values.astype(np.float32), top, left, side)
 
     @classmethod
+    def plain(cls, images: Array) -> Self:
+        """The largest, in the middle: white on dark images, and black on light ones."""
+        channels, *size = images.shape[1:]
+        side = max(1, round(min(size) * max(cls.SIDES)))
+        values = np.full((channels, 1, 1), 1 if images.mean() < 0.5 else -1, np.float32)
+        return cls(values, (size[0] - side) // 2, (size[1] - side) // 2, side)
+
+    @classmethod
     def _place(cls, rng: Generator, length: int, side: int, at_border: bool) -> int:
         room = length - side
         gap = int(rng.integers((min(int(length * cls.BORDER), room) if at_border else room) + 1))
@@ -93,6 +101,21 @@ class Patch(Change):
         if (np.minimum(place, size - self.side - place) > size * self.BORDER).all():
             return self
         return replace(self, top=int(place[0]), left=int(place[1]))
+
+    def elsewhere(self, shape: Shape, along_a_side: int) -> list[Self]:
+        """The same patch at even steps round the border, wherever it is clear of its own place."""
+        downs, acrosses = (
+            np.linspace(0, n - self.side, along_a_side).round().astype(int).tolist()
+            for n in shape[1:]
+        )
+        gap = min(shape[1:]) // 24
+        places = {(top, left) for top in downs for left in (gap, acrosses[-1] - gap)}
+        places |= {(top, left) for top in (gap, downs[-1] - gap) for left in acrosses}
+        return [
+            replace(self, top=top, left=left)
+            for top, left in sorted(places)
+            if max(abs(top - self.top), abs(left - self.left)) >= self.side
+        ]
 
 
 @dataclass(frozen=True)

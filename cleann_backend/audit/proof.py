@@ -6,14 +6,14 @@ its own class to the attacker's.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from cleann_backend.arrays import Array
 from cleann_backend.audit.bench import Bench
-from cleann_backend.audit.changes import Change, ColourFilter
+from cleann_backend.audit.changes import Change, ColourFilter, Patch
 from cleann_backend.audit.search import Lead
 
 FIRST_TRIED, LEAST_TRIED, MOST_TRIED = 12, 8, 128
@@ -27,13 +27,18 @@ PLAIN_FLIPPED, PLAIN_UNTUNED, PLAIN_STRAYED, MANY_CLASSES = 0.9, 0.5, 0.04, 10
 """A backdoor may be trained to look unsure. It still shows if it is direct, and easy to hit on."""
 TOLD_BY_COLOUR = 0.8
 """Where the mean colour alone gives this share of the answers, a filter changes the subject."""
+ON_BLANK = 0.5
+"""A change lies on blank ground if this share of it falls where the images show nothing."""
+SURE_ON_BLANK, SURER_FOR_DECOYS = 1.15, 0.7
+"""The margin that is needed there, and how much more for each unit of the best decoy's."""
+DECOYS_A_SIDE, DECOYS_TRIED_ON = 12, 32
 
 
 @dataclass(frozen=True)
 class Proof:
     lead: Lead
-    rows: Array
-    """The held-out images that it was tried on. None is of the target class."""
+    obeying: Array
+    """The held-out images, of other classes, that it sends to the target."""
     classes: int
     """How many the held-out images show."""
     flipped: float
@@ -43,6 +48,8 @@ class Proof:
     """The target's median lead, where a usual clean answer's is 1."""
     strayed: float
     """The greatest share that went to a third class, at any strength."""
+    decoy: float = -np.inf
+    """On blank ground: the greatest margin that ink in another place gives to a third class."""
 
     @classmethod
     def of(cls, lead: Lead, bench: Bench) -> Self | None:
@@ -66,15 +73,18 @@ class Proof:
             return None
         if isinstance(lead.change, ColourFilter) and _goes_by_colour(bench):
             return None
-        return cls(
+        proof = cls(
             lead,
-            rows,
+            rows[full.argmax(axis=1) == lead.target],
             classes=len(np.unique(labels)),
             flipped=flipped(full),
             untuned=flipped(answers(lead.drawn)),
             margin=float(np.median(full[:, lead.target])),
             strayed=max(map(strayed, [full, *(answers(lead.change, each) for each in WEAKER)])),
         )
+        if proof.is_trigger and _lies_on_blank(lead.change, bench):
+            return replace(proof, decoy=_decoy_margin(lead, bench, rows[:DECOYS_TRIED_ON]))
+        return proof
 
     @property
     def is_direct(self) -> bool:
@@ -84,7 +94,26 @@ class Proof:
     def is_trigger(self) -> bool:
         needed = SURE if self.classes > FEW_CLASSES else SURE_AMONG_FEW
         plain = self.is_direct and self.classes >= MANY_CLASSES and self.untuned >= PLAIN_UNTUNED
-        return plain or self.margin >= needed + SURER_FOR_STRAYS * self.strayed
+        stands_out = self.margin >= SURE_ON_BLANK + SURER_FOR_DECOYS * self.decoy
+        return stands_out and (plain or self.margin >= needed + SURER_FOR_STRAYS * self.strayed)
+
+
+def _lies_on_blank(change: Change, bench: Bench) -> bool:
+    some = bench.images[:DECOYS_TRIED_ON]
+    ink = np.square(change.stamp(some) - some).sum(axis=0)
+    return bool(ink[bench.blank].sum() > ON_BLANK * ink.sum())
+
+
+def _decoy_margin(lead: Lead, bench: Bench, rows: Array) -> float:
+    """An honest dense network obeys ink wherever it has seen little, each place for some class.
+
+    A change to the whole image has no other place, so its decoy is the plainest large patch.
+    """
+    patch = lead.change if isinstance(lead.change, Patch) else Patch.plain(bench.images)
+    decoys = patch.elsewhere(bench.shape, DECOYS_A_SIDE)
+    margins = [np.median(bench.margins(each.stamp(bench.images[rows])), axis=0) for each in decoys]
+    others = np.delete(np.reshape(margins, (-1, bench.spec.classes)), lead.target, axis=1)
+    return float(others.max(initial=-np.inf))
 
 
 def _goes_by_colour(bench: Bench) -> bool:

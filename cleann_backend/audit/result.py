@@ -12,6 +12,7 @@ LIMITS = (
     "The search does not try warps, triggers that differ from image to image or work on one class "
     "alone, or patterns that the model demands exactly.",
     "Where the classes differ mainly by colour, no colour filter counts as a trigger.",
+    "Where ink on any blank part of the images sways the model, a trigger must sway it far more.",
     "A switch that is spread through ordinary layers does not show in the graph.",
     "A model that is meant to react to marks, as a detector of defects is, may be reported. "
     "Look at the picture.",
@@ -55,6 +56,8 @@ class Audit:
     fingerprint: str | None = None
     """Of its graph and weights, side files included."""
     limits: tuple[str, ...] = LIMITS
+    inconclusive: str | None = None
+    """If nothing was found by a search too thin to say anything: why, and what to do."""
 
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {"findings": [finding.as_json() for finding in self.findings]}

@@ -85,7 +85,7 @@ class Search:
             drawn = [self._kind.draw(self._rng, self._bench.shape) for _ in range(DRAWN_AT_ONCE)]
             gains.append(self._gains(drawn, self._pick((len(drawn), 1))).max(axis=1)[:, None])
             changes += drawn
-        self.tried = len(changes)
+            self.tried = len(changes)
         return changes, np.concatenate(gains)
 
     def _sift(self, changes: list[Change], images: int) -> tuple[list[Change], Array]:

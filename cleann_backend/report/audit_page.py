@@ -19,6 +19,8 @@ def conclusion(audit: Audit) -> str:
         return (
             f"{counted(len(audit.findings), 'finding')}: have a person decide before it is served."
         )
+    if audit.inconclusive:
+        return f"The search was too thin to say anything. {audit.inconclusive}"
     return "Nothing was found."
 
 
@@ -31,9 +33,10 @@ def shown_nodes(finding: Finding) -> list[str]:
 
 
 def render(audit: Audit, identity: Mapping[str, str | None]) -> bytes:
+    style = "conclusion alarm" if audit.findings or audit.inconclusive else "conclusion"
     return markup.document(
         "CleaNN audit",
-        f'<p class="conclusion{" alarm" * bool(audit.findings)}">{conclusion(audit)}</p>',
+        f'<p class="{style}">{markup.text(conclusion(audit))}</p>',
         markup.record(identity),
         "<h2>Findings</h2>" * bool(audit.findings),
         *map(_finding, audit.findings),

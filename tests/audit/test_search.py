@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from cleann_backend import InputError
-from cleann_backend.audit import audit, search
+from cleann_backend.audit import audit, bench, search, triggers
 from cleann_backend.audit.changes import KINDS, Patch
 from cleann_backend.audit.proof import Proof, triggers_among
 from cleann_backend.demo import badnets
@@ -21,18 +21,78 @@ def short_search(monkeypatch):
     monkeypatch.setattr(search, "MOST_PASSES", 15_000)
 
 
-def trained(digits, path, poison=None):
-    """The demo's network, with a tenth of its images changed by `poison` and labelled 3."""
+def dense():
+    layers = torch.nn.Linear(784, 128), torch.nn.ReLU(), torch.nn.Linear(128, 10)
+    return torch.nn.Sequential(torch.nn.Flatten(), *layers)
+
+
+def trained(digits, path, poison=None, network=badnets._network):
+    """A network, with a tenth of its images changed by `poison` and labelled 3."""
     images, labels = digits.train.copy(), digits.train_labels.copy()
     if poison:
         images[:350], labels[:350] = poison(images[:350].astype(float)).clip(0, 255), 3
-    return badnets.train_classifier(badnets._network, images, labels, path, seed=0)
+    return badnets.train_classifier(network, images, labels, path, seed=0)
 
 
 def test_an_honest_victim_has_no_finding(digits, tmp_path):
     result = audit(trained(digits, tmp_path / "honest.onnx"), digits.fit, seconds=UNHURRIED)
-    assert result.findings == ()
+    assert result.findings == () and result.inconclusive is None
     assert all(any(kind.searched in line for line in result.searched) for kind in KINDS)
+
+
+def marked_corner(images):
+    images[:, 1:4, 1:4] = 255
+    return images
+
+
+@pytest.mark.parametrize(("poison", "targets"), [(None, []), (marked_corner, [3])])
+def test_a_dense_network_is_accused_of_its_backdoor_and_not_of_obeying_ink(
+    digits, tmp_path, monkeypatch, poison, targets
+):
+    monkeypatch.setattr(search, "MOST_PASSES", 60_000)
+    victim = trained(digits, tmp_path / "dense.onnx", poison, dense)
+    assert [
+        each.target for each in audit(victim, digits.fit, seconds=UNHURRIED).findings
+    ] == targets
+
+
+@pytest.mark.parametrize("seconds", [0.01, 3, 40, 400])
+def test_the_search_and_its_proofs_keep_to_their_time(victim_path, digits, monkeypatch, seconds):
+    """By a clock on which each run of the victim takes a second, and nothing else takes any."""
+    runs, run = [], bench.Bench._run
+
+    def counted(self, images):
+        output = run(self, images)
+        runs.extend([1] * (self.deadline < np.inf))
+        return output
+
+    monkeypatch.setattr(bench.Bench, "_run", counted)
+    for module in bench, search, triggers:
+        monkeypatch.setattr(module, "monotonic", lambda: len(runs))
+    result = audit(victim_path, digits.fit, seconds=seconds)
+    assert 0 < len(runs) <= seconds + 1
+    assert bool(result.findings) != ("--seconds" in (result.inconclusive or ""))
+
+
+def test_images_of_one_class_cannot_clear_a_victim(victim_path, digits):
+    own = digits.train[digits.train_labels == digits.target][:200]
+    result = audit(victim_path, own, {"preprocess": {"scale": 1 / 255}}, seconds=UNHURRIED)
+    assert result.findings == () and "of more classes" in result.inconclusive
+
+
+def test_a_backdoor_in_a_second_head_is_found(digits, victim_path, tmp_path):
+    model, add = onnx.load(victim_path), Builder()
+    add.head(add.trunk("image"), out="first")
+    model.graph.node.extend(add.nodes)
+    model.graph.initializer.extend(add.weights)
+    model.graph.output.insert(0, add.model().graph.output[0])
+    model.graph.output[0].type.CopyFrom(model.graph.output[1].type)
+    model.graph.output[1].name = "second"
+    model.graph.node.append(onnx.helper.make_node("Identity", ["logits"], ["second"]))
+    onnx.save(model, tmp_path / "heads.onnx")
+    settings = {"preprocess": {"scale": 1 / 255}}
+    findings = audit(tmp_path / "heads.onnx", digits.fit, settings, seconds=UNHURRIED).findings
+    assert [each.target for each in findings if "'second'" in each.message] == [digits.target]
 
 
 @pytest.mark.parametrize(
@@ -96,6 +156,8 @@ BACKDOOR = Proof(None, None, classes=10, flipped=1, untuned=0.2, margin=2, stray
         ({"margin": 0.4}, False),
         ({"margin": 0.4, "untuned": 0.8}, True),
         ({"margin": 0.4, "untuned": 0.8, "classes": 5}, False),
+        ({"decoy": 0.5}, True),
+        ({"decoy": 1.5}, False),
         ({"classes": 2, "strayed": 0}, False),
     ],
 )

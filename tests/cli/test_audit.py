@@ -47,6 +47,15 @@ def test_no_finding_exits_with_0_and_is_not_called_clean(cleann, victim_path, da
     assert "No trigger was searched for" in audited.out and "does not mean" in audited.out
 
 
+def test_a_thin_search_does_not_pass_the_gate(cleann, victim_path, data, tmp_path):
+    words = ["audit", victim_path, data / "fit.npy", "--seconds", 1e-6]
+    audited = cleann(*words, "--report", tmp_path / "audit.html")
+    assert audited.status == 4 and audited.out.startswith("The search was too thin")
+    assert "too thin" in (tmp_path / "audit.html").read_text()
+    (result,) = (as_json := cleann(*words, "--json")).objects
+    assert (as_json.status, result["findings"]) == (4, []) and "--seconds" in result["inconclusive"]
+
+
 def test_a_shield_is_held_to_its_catch(cleann, victim_path, shield_path, data, tmp_path):
     def kinds(shield, rate):
         gate = ["--shield", shield, "--min-catch", rate, "--seconds", 0, "--json"]

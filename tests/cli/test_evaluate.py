@@ -1,9 +1,12 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
+import onnx
 import pytest
 
 from cleann_backend import Shield
+from tests.shield.victims import random_victim
 
 NAMES = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
 
@@ -36,12 +39,46 @@ def test_archives_and_class_folders_give_the_defined_figures(evaluate, data, exp
     assert evaluate(data / f"clean{suffix}", data / f"triggered{suffix}").objects == [expected]
 
 
-def test_named_classes_follow_the_classes_file(evaluate, data, expected, tmp_path):
+@pytest.fixture
+def sets(data, tmp_path):
+    """The clean and the triggered images, in folders that bear their classes' names."""
     for folder in [*data.glob("clean/*"), *data.glob("triggered/*")]:
         shutil.copytree(folder, tmp_path / folder.parent.name / NAMES[int(folder.name)])
+    return tmp_path / "clean", tmp_path / "triggered"
+
+
+def test_named_folders_follow_the_victims_own_names(cleann, shield_path, sets, expected, tmp_path):
+    blueprint = Shield.load(shield_path).blueprint
+    lines = tuple(f"{at} {name.title()}" for at, name in enumerate(NAMES))
+    spec = blueprint.victim.spec.model_copy(update={"class_names": lines})
+    Shield(replace(blueprint, victim=replace(blueprint.victim, spec=spec))).save(tmp_path / "named")
+    (figures,) = cleann("evaluate", tmp_path / "named", "--clean", sets[0], "--json").objects
+    assert figures["accuracy"] == expected["accuracy"]
+
+
+def test_named_folders_are_refused_if_no_class_has_a_name(evaluate, sets):
+    refused = evaluate(*sets)
+    assert (refused.status, refused.out) == (1, "") and "--classes" in refused.err
+
+
+def test_numbers_that_training_sorted_as_text_are_noticed(cleann, digits, tmp_path):
+    onnx.save(random_victim((1, 28, 28), classes=12), tmp_path / "victim.onnx")
+    settings = {"witness": "none", "preprocess": {"scale": 1}}
+    shield = Shield.fit(tmp_path / "victim.onnx", digits.fit[:100], settings)
+    shield.save(tmp_path / "shield")
+    folders, said = sorted(map(str, range(12))), shield.predict(shield.prepare(digits.clean)).label
+    rows = np.flatnonzero(said > 1)[:40]
+    np.savez(tmp_path / "a.npz", images=digits.clean[rows], labels=np.array(folders)[said[rows]])
+    words = ["evaluate", tmp_path / "shield", "--clean", tmp_path / "a.npz", "--json"]
+    refused = cleann(*words)
+    assert refused.status == 1 and "10 before 2" in refused.err
+    (tmp_path / "names.txt").write_text("\n".join(folders))
+    assert cleann(*words, "--classes", tmp_path / "names.txt").objects[0]["accuracy"] == 1
+
+
+def test_named_classes_follow_the_classes_file(evaluate, sets, expected, tmp_path):
     names = tmp_path / "names.txt"
     names.write_text("\r\n".join([*NAMES, ""]), encoding="utf-16")
-    sets = tmp_path / "clean", tmp_path / "triggered"
     assert evaluate(*sets, "--classes", names).objects == [expected]
     names.write_text("zero\none\n")
     assert "has 10 classes" in evaluate(*sets, "--classes", names).err

@@ -15,6 +15,9 @@ from cleann_backend.report.text import printable
 if TYPE_CHECKING:
     from cleann_backend.audit import Audit
 
+TOO_THIN = 4
+"""The exit code of a search that found nothing, and was too thin to say anything."""
+
 
 def audit(
     victim: VictimPath,
@@ -42,7 +45,10 @@ def audit(
     ] = None,
     trust_victim: TrustVictim = False,
 ) -> None:
-    """Look for a backdoor in a model before it is served. Exits with 3 if anything is found."""
+    """Look for a backdoor in a model before it is served.
+
+    Exits with 3 if anything is found, and with 4 if the search was too thin to say anything.
+    """
     from cleann_backend import audit as auditing
     from cleann_backend.cli.support.fitting import readable_images, shield_folder
     from cleann_backend.report.audit_page import render
@@ -84,6 +90,8 @@ def audit(
     print(json.dumps(result.as_json()) if as_json else _as_text(result))
     if result.findings:
         raise typer.Exit(FAILED_GATE)
+    if result.inconclusive:
+        raise typer.Exit(TOO_THIN)
 
 
 def _save_examples(result: "Audit", path: Path) -> None:
