@@ -69,10 +69,10 @@ def needed_nodes(
     return kept[::-1]
 
 
-def last_nodes(model: ModelProto) -> list[NodeProto]:
-    """Those that lead to the first output with no linear layer on the way."""
+def last_nodes(model: ModelProto, name: str) -> list[NodeProto]:
+    """Those that lead to the tensor `name` with no linear layer on the way."""
     plain = [node for node in model.graph.node if node.op_type not in LINEAR]
-    return needed_nodes(plain, [model.graph.output[0].name])
+    return needed_nodes(plain, [name])
 
 
 def carriers(nodes: Iterable[NodeProto], source: str, blocked: str | None = None) -> set[str]:

@@ -90,7 +90,7 @@ def load_victim(
     model, original = _convert(unconverted, shape) if unconverted else _read(source, trust, shape)
     metadata = {entry.key: entry.value for entry in model.metadata_props}
     file = Path(source) if isinstance(source, str | os.PathLike) else None
-    classes = stated_classes(file or source, metadata)
+    class_names, multi_label = stated_classes(file or source, metadata)
     sha256 = unconverted.sha256() if unconverted else file_sha256(file) if file else None
     fingerprint = None if original else graph_fingerprint(model)
     if original and file and not unconverted:
@@ -100,11 +100,8 @@ def load_victim(
         check_input(model)
         notes = [f"The victim's map {name!r} is served as a tensor." for name in labels]
         notes += with_batch_axis(model)
-        if classes.names:
-            names = [value.name for value in model.graph.output]
-            labels.setdefault(
-                "output_logits" if "output_logits" in names else names[0], classes.names
-            )
+        if class_names:
+            labels.setdefault(_labelled_output(model), class_names)
         if hub and file:
             notes.append(f"The victim is {file.relative_to(hub.path)} in its Hugging Face folder.")
         if folder:
@@ -137,7 +134,7 @@ def load_victim(
         sha256,
         fingerprint,
         metadata,
-        classes.multi_label,
+        multi_label,
     )
 
 
@@ -150,6 +147,12 @@ def _giving_names(original: Original, model: ModelProto) -> Original:
         return [outputs[places[value.name]] for value in model.graph.output]
 
     return run
+
+
+def _labelled_output(model: ModelProto) -> str:
+    """The first, unless a Hugging Face module has given its logits among others."""
+    names = [value.name for value in model.graph.output]
+    return "output_logits" if "output_logits" in names else names[0]
 
 
 def _in_layout(shape: tuple[int, ...] | None, layout: Layout | None) -> tuple[int, ...] | None:

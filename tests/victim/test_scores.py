@@ -29,7 +29,7 @@ def normalised_by_hand_and_scaled(add):
 
 
 def named(add):
-    add.head(add.trunk(), out="image_embeds")
+    add.head(add.trunk(), out="image_embeds", classes=64)
 
 
 def hidden_layer(add):
@@ -60,7 +60,11 @@ def mean_of_heads(add):
 
 
 def probabilities_called_features(add):
-    add("Softmax", add.head(add.trunk()), out="features")
+    add("Softmax", add.head(add.trunk(), classes=64), out="features")
+
+
+def logits_called_features(add):
+    add.head(add.trunk(), out="features")
 
 
 def built(ending):
@@ -78,10 +82,24 @@ def test_an_embedding_model_is_refused_unless_its_user_vouches_for_it(ending):
 
 
 @pytest.mark.parametrize(
-    "ending", [cosine_head, squeezenets_head, mean_of_heads, probabilities_called_features]
+    "ending",
+    [
+        cosine_head,
+        squeezenets_head,
+        mean_of_heads,
+        probabilities_called_features,
+        logits_called_features,
+    ],
 )
 def test_a_classifier_that_resembles_one_is_not(ending):
     assert spec_of(built(ending)).classes > 1
+
+
+def test_a_second_head_that_embeds_is_passed_over():
+    add = Builder()
+    x = add.trunk()
+    outputs = add("LpNormalization", add.head(x, out="projected")), add.head(x)
+    assert spec_of(add.model(*outputs)).output.name == "logits"
 
 
 def with_config(folder, model, **config):

@@ -26,14 +26,14 @@ _POOLS = {"AveragePool", "GlobalAveragePool", "GlobalMaxPool", "LayerNormalizati
 _RECTIFIERS = {"Gelu", "HardSwish", "LeakyRelu", "PRelu", "Relu"}
 _SAME_LENGTH = 5e-3
 """Leaves room for float16."""
-_LEAST_LAYER, _LAYER_STEP = 512, 32
+_LEAST_LAYER, _LAYER_STEP = 512, 16
 """Hidden layers have such widths. SqueezeNet's 1,000 scores are rectified and pooled too."""
 
 
 def refuse_embedding(model: ModelProto, values: Array) -> None:
     """`values` are the first output's for a few images, and are not probabilities."""
-    name, rows = model.graph.output[0].name, values.reshape(len(values), -1).astype(np.float64)
-    if rows.shape[1] > 1 and (sign := _sign(model, name, rows)):
+    name = model.graph.output[0].name
+    if sign := sign_of_embedding(model, name, values.reshape(len(values), -1)):
         raise InputError(
             f"the victim is an embedding model, and not a classifier: its output {name!r} {sign}. "
             "Give the model with its classifier attached. If these are class scores after all, "
@@ -41,25 +41,27 @@ def refuse_embedding(model: ModelProto, values: Array) -> None:
         )
 
 
-def _sign(model: ModelProto, name: str, rows: Array) -> str | None:
-    ending = last_nodes(model)
+def sign_of_embedding(model: ModelProto, name: str, rows: Array) -> str | None:
+    """Words for what marks the output `name` as one, given its `rows` for a few images."""
+    ending, width = last_nodes(model, name), rows.shape[1]
+    if width == 1:
+        return None
     if any(node.op_type in _LENGTHS for node in ending) and (length := _common_length(rows)):
         return f"is a vector of length {length:.3g}, whatever the image"
-    if _USUAL_NAME.fullmatch(name):
-        return "is named as one"
+    if _USUAL_NAME.fullmatch(name) and width % _LAYER_STEP == 0:
+        return f"has the name of one, and {width:,} values"
     # A cosine classifier divides its scores by the length of its features.
     ending = needed_nodes([node for node in ending if node.op_type not in _ASIDES], [name])
-    last, width = {node.op_type for node in ending}, rows.shape[1]
-    hidden = width >= _LEAST_LAYER and width % _LAYER_STEP == 0
-    if (hidden and last & (_POOLS | _RECTIFIERS)) or (
-        last & _POOLS and _is_residual(model, ending)
-    ):
+    last = {node.op_type for node in ending}
+    hidden = width >= _LEAST_LAYER and width % _LAYER_STEP == 0 and last & (_POOLS | _RECTIFIERS)
+    if hidden or (last & _POOLS and _is_residual(model, ending)):
         return f"is {width:,} features, with no layer after them to score classes"
     return None
 
 
 def _common_length(rows: Array) -> float | None:
     """Rows that are all alike, as for blank images, have one without being normalised."""
+    rows = rows.astype(np.float64)
     lengths = np.linalg.norm(rows, axis=1)
     if not np.isfinite(longest := lengths.max()):
         return None

@@ -9,6 +9,7 @@ from onnx import ModelProto, helper
 from cleann_backend.arrays import Array, Arrays, TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.victim.cutting.batching import filled
+from cleann_backend.victim.cutting.embeddings import sign_of_embedding
 from cleann_backend.victim.cutting.levels import INTEGER_SCORES, levels_of
 from cleann_backend.victim.graphs import (
     SHAPE_READERS,
@@ -88,6 +89,7 @@ def _choose(
         lambda key: results[key].shape[:1] == (rows,),
         lambda key: not any(_sums_up(model, key, other, widths) for other in left),
         lambda key: not any(_leads_to(model, key, other) for other in left if other != key),
+        lambda key: key in labelled or not _is_embedding(model, key, results[key], rows),
         lambda key: widths[key] > 1,
         lambda key: key in labelled,
     ]
@@ -98,13 +100,22 @@ def _choose(
         return name or left[0]
     listed = ", ".join(f"{key!r} is {_describe(value)}" for key, value in results.items())
     if not widths:
-        problem = "no output of the victim is class scores, [N, classes], in floats or 8 bits"
+        problem = (
+            "no output of the victim is float class scores, [N, classes], or 8-bit ones: "
+            "an embedding model or a detector cannot be shielded"
+        )
     elif name is None:
         problem = "several outputs of the victim could be its class scores: set victim.output"
         raise SeveralScoresError(f"{problem}; for a batch of {rows}, {listed}", left)
     else:
         problem = f"victim.output is {name!r}, which is not an output of class scores"
     raise InputError(f"{problem}; for a batch of {rows}, {listed}")
+
+
+def _is_embedding(model: ModelProto, name: str, value: Array, count: int) -> bool:
+    rows, last = value.reshape(count, -1), {node.op_type for node in last_nodes(model, name)}
+    raw = _guess(last, rows, rounded=False) == "none"
+    return raw and sign_of_embedding(model, name, rows) is not None
 
 
 def _sums_up(model: ModelProto, name: str, other: str, widths: dict[str, int]) -> bool:
@@ -155,7 +166,8 @@ def scale_of(
     model: ModelProto, scores: Array, stated: Activation | None
 ) -> tuple[Activation, Levels | None]:
     """What the scores have been through, and what they stand for if they are integers."""
-    rows, last = scores.reshape(len(scores), -1), {node.op_type for node in last_nodes(model)}
+    rows = scores.reshape(len(scores), -1)
+    last = {node.op_type for node in last_nodes(model, model.graph.output[0].name)}
     squashed = stated != "none" if stated else bool(last & (_SIGMOIDS | _SOFTMAXES))
     levels = levels_of(model, rows.dtype.name, squashed)
     activation = stated or _guess(last, levels.values(rows) if levels else rows, bool(levels))

@@ -94,7 +94,7 @@ class _Trial:
         settings = dict.fromkeys(_SWITCHES, False) | stated(processor.to_dict())
         self._steps = stated(_as_written(settings))
         Preprocess(**self._steps)  # Bounds the sizes before anything is resized to them.
-        grey = np.shape(settings.get("image_mean")) == (1,)
+        grey = np.shape(settings.get("image_mean", ())) == (1,)
         rng = np.random.default_rng(0)
         blots = Image.fromarray(rng.integers(256, size=(14, 14, 3), dtype=np.uint8))
         blots = blots.convert("L" if grey else "RGB")

@@ -20,7 +20,7 @@ from cleann_backend.victim.reading.processors import (
 
 PROCESSOR_FILE, WHOLE_PROCESSOR_FILE = "preprocessor_config.json", "processor_config.json"
 CONFIG_FILE = "config.json"
-TIMM_DEFAULTS = {"crop_pct": 0.875, "interpolation": "bicubic"}
+TIMM_DEFAULTS: dict[str, Any] = {"crop_pct": 0.875, "interpolation": "bicubic"}
 MOST_BYTES = 16 << 20
 SPELLINGS = {
     "mean": ("mean", "image_mean"),
@@ -119,7 +119,7 @@ def _of_timm(config: Any) -> Steps:
     found = TIMM_DEFAULTS | found if "architecture" in config else found
     crop, mode = tuple(found["input_size"][-2:]), found.get("crop_mode")
     height, width = (int(side / found.get("crop_pct", 1)) for side in crop)
-    steps = {"size": (height, width), "crop": crop}
+    steps: Steps = {"size": (height, width), "crop": crop}
     if mode == "border":
         steps |= {"proportions": "contain", "pad": [round(255 * v) for v in found["mean"]]}
     elif mode != "squash":
