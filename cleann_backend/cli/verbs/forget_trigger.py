@@ -13,7 +13,7 @@ def forget_trigger(
     id: Annotated[str, typer.Argument(metavar="ID", help="As `cleann inspect` shows it.")],
     out: Annotated[Path, typer.Option(help="The new shield's folder.")],
 ) -> None:
-    """Take a learned trigger out. `defend` will not learn it again from the same inputs."""
+    """Take a learned trigger out. It will not be learned again from the same inputs."""
     from cleann_backend.cli.support.fitting import check_shield_output, shield_folder
     from cleann_backend.shield.learning import forget
     from cleann_backend.shield.storage import load_blueprint, save_blueprint
