@@ -1,11 +1,13 @@
 """No routine export takes protection away, and each says what it changes. None needs a server."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
 from cleann_backend import InputError
 from cleann_backend.cli import run
+from cleann_backend.shield.storage import save_blueprint
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import (
     SupersededError,
@@ -118,6 +120,14 @@ def test_the_stages_of_format_3_follow_the_defaults_that_they_shared(exporting, 
     exporting(yaml="defaults: {threads: 4}")
     aggregator = read_served(signs).deployment.settings("aggregator")
     assert (aggregator.instances, aggregator.threads) == (2, 4)
+
+
+def test_every_export_says_where_the_witness_is_blind(exporting, shield, signs, tmp_path):
+    summary = shield.blueprint.summary.model_copy(update={"thin_classes": (3, 8)})
+    save_blueprint(replace(shield.blueprint, summary=summary), tmp_path / "thin")
+    for given in tmp_path / "thin", signs:
+        (line,) = exporting(shield=given).err.splitlines()
+        assert "blind in 2 of 10 classes" in line
 
 
 def test_another_engine_leaves_the_old_ones_settings_behind(exporting, signs):

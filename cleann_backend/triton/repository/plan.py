@@ -9,6 +9,7 @@ from typing import Any
 from cleann_backend.errors import InputError
 from cleann_backend.limits import MAX_BATCH
 from cleann_backend.stages import Blueprint
+from cleann_backend.stages.blind_spot import blind_spot
 from cleann_backend.stages.wiring import INPUT
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.contract.tensors import inner_shape
@@ -94,6 +95,7 @@ class _Planner:
         if old:
             self._changes[:0] = changes.of_settings(old.deployment, deployment)
         self._changes += changes.of_serving(deployment, apart)
+        self._warnings += filter(None, [blind_spot(blueprint)])
         sent = interface.tensors[INPUT].dtype if interface else victim.spec.input.dtype
         manifest = stored.Manifest(
             format=stored.FORMAT,
