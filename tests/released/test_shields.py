@@ -2,7 +2,8 @@
 
 Format 1's victim has random weights. Format 2's tells four shapes apart, and obeys a tint and a
 patch. Its `encoder` is one random convolution; `tint` is that shield after learning the tint, and
-`pattern` after learning the patch as well.
+`pattern` after learning the patch as well. Format 3's have the same victim: `hard-look` has two
+random convolutions for encoders, and `taught` is that shield after learning both triggers.
 """
 
 from pathlib import Path
