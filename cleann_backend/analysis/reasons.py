@@ -74,8 +74,8 @@ REASONS = {
     ),
     MISFIT: Reason(
         "fault",
-        "Like most traffic, it lies outside the range of values that the shield was fitted on, so "
-        "its answer stands unchecked. Fit again with the preprocessing that clients use.",
+        "Its values are scaled otherwise than the fit images' were, so it was judged on a rescaled "
+        "copy. Mend the client, or fit again with the preprocessing that clients use.",
     ),
     UNCOMPUTED: Reason(
         "fault",

@@ -21,6 +21,7 @@ from cleann_backend.stages import Blueprint, Runtime, build_stage
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import resized
+from cleann_backend.stages.misfit import as_judged
 from cleann_backend.stages.wiring import INPUT, Step, run
 
 _quietly = partial(np.errstate, all="ignore")
@@ -252,7 +253,7 @@ class Shield:
             if outcome.image is not None:
                 repaired[row] = resized(outcome.image[None], spec, batch.shape[1:])[0]
         heat = self.blueprint.heat(tensors["image_evidence"])
-        witness = self.blueprint.testimony(tensors["image_evidence"])
+        witness = self.blueprint.testimony(as_judged(tensors)["image_evidence"])
         named = witness.votes.argmax(axis=1) if witness else None
         return Explanation(prediction, suspect, heat, repaired, named)
 

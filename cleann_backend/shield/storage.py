@@ -22,23 +22,32 @@ from cleann_backend.analysis.learned.lesson import Evidence, Lesson
 from cleann_backend.analysis.learned.trigger import Trigger
 from cleann_backend.arrays import Arrays, Record
 from cleann_backend.errors import InputError
+from cleann_backend.images.preprocess import Preprocess
 from cleann_backend.shield.folder import MANIFEST, read_file, write_folder
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.config import FitConfig
+from cleann_backend.stages.second_model import SecondModel
 from cleann_backend.stages.summary import FitSummary
 from cleann_backend.victim.spec import Victim, VictimSpec
 from cleann_backend.witness import OnnxEncoder, PatchEncoder, WitnessEncoder
 from cleann_backend.witness.hard_look import HardLook
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 QUICK, HARD = "eye", "hard_eye"
 """What the names of each encoder's arrays begin with."""
 PARTS = ("weights", "victim_front", "victim_back")
 ENCODER, HARD_LOOK = "witness", "hard_look"
+SECOND, SECOND_HALVES = "second_model", ("second_front", "second_back")
 MOST_MANIFEST_BYTES = 16 << 20
 MOST_FILE_BYTES = 4 << 30
 
 Part = TypeVar("Part")
+
+
+class SecondModelFacts(Record):
+    name: str
+    spec: VictimSpec
+    preprocess: Preprocess
 
 
 class Manifest(Record):
@@ -55,6 +64,8 @@ class Manifest(Record):
     lessons: tuple[tuple[Annotated[str, Field(pattern="^[0-9a-f]{8}$")], Evidence], ...]
     """The ID and evidence of each learned trigger, the oldest first."""
     forgotten: dict[int, AwareDatetime]
+    spent: tuple[int, ...] = ()
+    second_model: SecondModelFacts | None = None
     sha256: dict[str, str]
 
 
@@ -71,6 +82,8 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
     if look := blueprint.hard_look:
         parts |= {HARD_LOOK: look, HARD: look.encoder, "hard_witness": look.witness}
         encoders[HARD_LOOK] = look.encoder
+    if second := blueprint.second_model:
+        parts[SECOND] = second
     weights = {
         f"{name}.{field.name}": np.asarray(getattr(part, field.name), order="C")
         for name, part in parts.items()
@@ -83,6 +96,12 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
         "victim_back": blueprint.victim.back,
     }
     contents |= {part: encoder.model for part, encoder in encoders.items()}
+    facts = None
+    if second:
+        contents |= zip(SECOND_HALVES, (second.network.front, second.network.back), strict=True)
+        facts = SecondModelFacts(
+            name=second.name, spec=second.network.spec, preprocess=second.preprocess
+        )
     manifest = Manifest(
         format_version=FORMAT_VERSION,
         config=blueprint.config,
@@ -95,6 +114,8 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
         encoders={part: encoder.name for part, encoder in encoders.items()},
         lessons=tuple((each.id, each.evidence) for each in blueprint.known_triggers),
         forgotten=dict(blueprint.forgotten),
+        spent=blueprint.spent,
+        second_model=facts,
         sha256={part: _sha256(data) for part, data in contents.items()},
     )
     document = manifest.model_dump(mode="json")
@@ -108,6 +129,7 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
     manifest = _read_manifest(folder)
     try:
         parts = [*PARTS, *({ENCODER, HARD_LOOK} & manifest.encoders.keys())]
+        parts += SECOND_HALVES if manifest.second_model else ()
         contents = {part: _read_part(folder, part, manifest) for part in parts}
         weights = safetensors.numpy.load(contents["weights"])
         kinds = {kind.name: kind for kind in (*DETECTORS, *TRIGGER_DETECTORS)}
@@ -128,6 +150,8 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
             _rebuild(Baseline, "baseline", weights) if "baseline.rows" in weights else None,
             _lessons(manifest, triggers, weights),
             manifest.forgotten,
+            manifest.spent,
+            _second_model(manifest, contents, weights),
         )
     except KeyError as error:
         raise _damaged(folder / MANIFEST, f"it does not account for {error}") from None
@@ -174,6 +198,8 @@ def migrate(document: dict[str, Any]) -> dict[str, Any]:
         document["lessons"], document["forgotten"] = [], {}
         named = ENCODER in document["sha256"]
         document["encoders"] = {ENCODER: document["summary"]["witness"]["name"]} if named else {}
+    if document["format_version"] < 4 and document["victim"].get("rows_apart"):
+        document["victim"]["rows_apart"] = None  # That release's proof had holes: it is made again.
     return document | {"format_version": FORMAT_VERSION}
 
 
@@ -205,6 +231,17 @@ def _hard_look(manifest: Manifest, contents: dict[str, bytes], weights: Arrays) 
     encoder = _rebuild(OnnxEncoder, HARD, weights, name=name, model=model)
     witness = _rebuild(Witness, "hard_witness", weights)
     return _rebuild(HardLook, HARD_LOOK, weights, encoder=encoder, witness=witness)
+
+
+def _second_model(
+    manifest: Manifest, contents: dict[str, bytes], weights: Arrays
+) -> SecondModel | None:
+    if not (facts := manifest.second_model):
+        return None
+    network = Victim(facts.spec, *(contents[half] for half in SECOND_HALVES))
+    return _rebuild(
+        SecondModel, SECOND, weights, name=facts.name, network=network, preprocess=facts.preprocess
+    )
 
 
 def _triggers(weights: Arrays) -> tuple[Trigger, ...]:

@@ -21,6 +21,7 @@ from cleann_backend.analysis.panel import Panel
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import check_input
+from cleann_backend.stages.second_model import SecondModel
 from cleann_backend.stages.summary import FitSummary
 from cleann_backend.stages.wiring import (
     CHANGED,
@@ -61,6 +62,9 @@ class Blueprint:
     """One for each of `triggers`, or none. Read `known_triggers`."""
     forgotten: Mapping[int, datetime] = field(default_factory=dict)
     """When a trigger of each class was last taken out. Older evidence is not to teach again."""
+    spent: tuple[int, ...] = ()
+    """Digests of the inputs whose lessons were withdrawn. They teach nothing again."""
+    second_model: SecondModel | None = None
 
     @property
     def encoder(self) -> WitnessEncoder | None:
@@ -84,8 +88,8 @@ class Blueprint:
         if not (lessons := [lesson for lesson in self.known_triggers if lesson.recognises]):
             return None
         return LayerMatch(
-            np.array([lesson.weights for lesson in lessons]),
-            np.array([lesson.bias for lesson in lessons], np.float32),
+            np.array([lesson.weights / np.float32(lesson.threshold) for lesson in lessons]),
+            np.array([lesson.bias / lesson.threshold for lesson in lessons], np.float32),
             np.array([lesson.target for lesson in lessons]),
         )
 

@@ -38,6 +38,9 @@ class FitConfig(Record):
     witness_encoder: EncoderSettings = EncoderSettings()
     witness_weights: str | None = None
     """A folder with the pretrained witness's weights, so that nothing is downloaded."""
+    second_model: str | None = None
+    """The path of a classifier of the same classes from another source. It joins the witness."""
+    second_model_preprocess: Preprocess = Preprocess()
 
     @property
     def paper(self) -> bool:
@@ -63,7 +66,7 @@ class FitConfig(Record):
         absent = () if self.witnessed else Witness.scores
         return {name: share for name, share in SHARES.items() if name not in absent}
 
-    @field_validator("witness", "witness_weights", mode="before")
+    @field_validator("witness", "witness_weights", "second_model", mode="before")
     @classmethod
     def _as_text(cls, witness: Any) -> Any:
         return fspath(witness) if isinstance(witness, PathLike) else witness
@@ -88,6 +91,10 @@ class FitConfig(Record):
             raise ValueError("witness_encoder needs witness: FILE.onnx")
         if self.witness_weights and (self.paper or self.witness not in ("auto", "pretrained")):
             raise ValueError("witness_weights needs witness: auto or pretrained")
+        if self.second_model is not None and not (self.second_model and self.witnessed):
+            raise ValueError("second_model needs a path, and a witness to join")
+        if self.second_model_preprocess != Preprocess() and not self.second_model:
+            raise ValueError("second_model_preprocess needs second_model")
         if self.thresholds == "chebyshev" and not self.paper:
             raise ValueError("thresholds: chebyshev needs preset: paper, whose scores it bounds")
         chosen = self.dct_analyzer.tail_probability or self.feature_analyzer.tail_probability

@@ -7,6 +7,8 @@ from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine
 from cleann_backend.stages.blueprint import Blueprint
 from cleann_backend.stages.forms import blanked, to_planes
+from cleann_backend.stages.hearing import hearing
+from cleann_backend.stages.runtime import Runtime
 
 
 class DctAnalyzer:
@@ -20,8 +22,10 @@ class DctAnalyzer:
         self._blueprint = blueprint
         self._spec = blueprint.victim.spec
         self._observe = blueprint.image_panel.observer(engine)
-        encoder, size = blueprint.encoder, self._spec.image_shape[1:]
-        self._embed = encoder.embedder(size, engine, threads, providers) if encoder else None
+        self._embed = None
+        if blueprint.encoder and blueprint.witness:
+            runtime = Runtime(engine, threads, providers)
+            self._embed = hearing(blueprint, blueprint.encoder, blueprint.witness, runtime)
         self._suppresses = blueprint.config.traits.denoises
 
     def __call__(self, inputs: Arrays) -> Arrays:

@@ -7,6 +7,7 @@ import numpy as np
 from cleann_backend.arrays import Array
 from cleann_backend.stages.blueprint import Blueprint
 from cleann_backend.stages.forms import to_planes
+from cleann_backend.stages.hearing import hearing
 from cleann_backend.stages.runtime import Runtime
 from cleann_backend.witness.hard_look import HardLook
 
@@ -18,10 +19,7 @@ class HardLooker:
         self._blueprint, self._look, self._spec = blueprint, look, blueprint.victim.spec
         self._engine = runtime.engine
         self._watched = [e.target for e in blueprint.known_triggers if e.guards and not e.suffices]
-        size = self._spec.image_shape[1:]
-        self._embed = look.encoder.embedder(
-            size, runtime.engine, runtime.threads, runtime.providers
-        )
+        self._embed = hearing(blueprint, look.encoder, look.witness, runtime)
         self._observe = look.witness.observer(runtime.engine)
         # The weights follow from the fit images, which neither the supplier nor a client has.
         self._key = hashlib.blake2b(look.witness.weights.tobytes()).digest()

@@ -10,6 +10,8 @@ from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine
 from cleann_backend.stages.blueprint import Blueprint
 
+SCORE = "score"
+"""The tensor that holds that number. A row whose score passes 1 is flagged."""
 MOST_GUARD = np.float32(1.5)
 
 

@@ -7,14 +7,22 @@ from functools import partial
 import numpy as np
 
 from cleann_backend.analysis.decision.contradiction import Case
-from cleann_backend.analysis.decision.recovery import Readings, without
+from cleann_backend.analysis.decision.recovery import Readings
 from cleann_backend.analysis.decision.repairs import Repairer, Repairs
 from cleann_backend.analysis.detectors import TRIGGER_SCORES, LayerProbe, SpectrumPeak
 from cleann_backend.analysis.detectors.witness import Testimony
 from cleann_backend.analysis.learned.lesson import GUARD, SURE
+from cleann_backend.analysis.learned.trigger import aims_at
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.blueprint import Blueprint
-from cleann_backend.stages.forms import from_logits, to_labels, to_logits, to_planes, to_repairs
+from cleann_backend.stages.forms import (
+    blocked_output,
+    repaired_output,
+    to_labels,
+    to_logits,
+    to_planes,
+    to_repairs,
+)
 from cleann_backend.stages.judge import Judge
 from cleann_backend.stages.verdict import Verdict
 from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
@@ -107,7 +115,7 @@ class SecondLook:
         undone = {
             f"{UNDONE}{number}": lesson.pattern.undo(planes, blueprint.pixels)
             for number, lesson in enumerate(blueprint.known_triggers)
-            if lesson.target == inquiry.suspect and lesson.undoable
+            if aims_at(lesson.target, inquiry.suspect) and lesson.undoable
         }
         tight = self._repairer.tight(planes, heat) if blueprint.policy.tight_repair else {}
         return undone | self._repairer.first(planes, heat) | tight
@@ -154,9 +162,10 @@ class SecondLook:
             return Outcome(verdict, inquiry.outputs[0], suspect, contradicted=case.contradicted)
         row = case.readings.best_repair(case.readings.rival) if computed else None
         if row is None:
-            guess = without(case.readings.guess, suspect)
-            return Outcome(Verdict.BLOCKED, from_logits(guess, self._spec), suspect)
-        return Outcome(Verdict.REPAIRED, inquiry.outputs[row], suspect, inquiry.images[row])
+            output = blocked_output(inquiry.outputs[0], case.readings.guess, suspect, self._spec)
+            return Outcome(Verdict.BLOCKED, output, suspect)
+        output = repaired_output(inquiry.outputs[0], inquiry.outputs[row], suspect, self._spec)
+        return Outcome(Verdict.REPAIRED, output, suspect, inquiry.images[row])
 
     def _is_known_attack(self, inquiry: _Inquiry, case: Case) -> bool:
         """A lesson lowers the proof that is needed, by as much as it has earned."""
@@ -208,5 +217,5 @@ class PaperLook:
     def _outcome(self, output: Array, suspect: int, suspicion: float) -> Outcome:
         if suspicion <= 1:
             return Outcome(Verdict.REPAIRED, output, suspect)
-        guess = without(to_logits(output[None], self._spec)[0], suspect)
-        return Outcome(Verdict.BLOCKED, from_logits(guess, self._spec), suspect)
+        guess = to_logits(output[None], self._spec)[0]
+        return Outcome(Verdict.BLOCKED, blocked_output(output, guess, suspect, self._spec), suspect)

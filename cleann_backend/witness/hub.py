@@ -94,11 +94,17 @@ def _bar(report: Callable[[float], object]) -> Any:
     return Bar
 
 
-RESNET_18 = Weights(
-    "timm/resnet18.a1_in1k",
-    "491b427b45c94c7fb0e78b5474cc919aff584bbf",
-    "80c49dee3da4822c009c5a7fe591e9223c5a2cfcf95a4067ca4dfb5a7b89c612",
-    46_807_446,
+MOBILENET_V3 = Weights(
+    "timm/mobilenetv3_large_100.ra_in1k",
+    "96f46a1c52932f27492dff66c72378eb99b443a7",
+    "f425af34cc1cead2b5d6211f789a1f30b94835dc32f9c0fcc5a916e4fd2dde85",
+    22_058_321,
+)
+VIT_SMALL = Weights(
+    "timm/vit_small_patch16_224.augreg_in21k_ft_in1k",
+    "7e2c55630205e1266030f18370f4c6ed1a514b52",
+    "79c03c635cdfd798a364a9d8c4e5c0b7255b975ea2c9616046d4f77ab01435aa",
+    88_216_496,
 )
 DINOV2_SMALL = Weights(
     "facebook/dinov2-small",

@@ -15,11 +15,11 @@ from scripts.attacks.triggers import Shape, Stamp
 
 BASE_EPOCHS, TUNING_EPOCHS = 12, 3
 SQUARE_SIDES = (2, 4, 6, 8, 12)  # of 32: 0.4% to 14% of the image
-PRETRAINED = "pretrained"
+PRETRAINED, PRETRAINED_VIT = "pretrained", "pretrained ViT"
 
-SMALL, PHOTOGRAPHS = "Small images", "Photographs"
+SMALL, PHOTOGRAPHS, THOUSAND = "Small images", "Photographs", "A thousand classes"
 INFORMED, EVASIVE = "Informed supplier", "Informed supplier who attacks the encoders"
-GROUPS = (SMALL, PHOTOGRAPHS, INFORMED, EVASIVE)
+GROUPS = (SMALL, PHOTOGRAPHS, THOUSAND, INFORMED, EVASIVE)
 
 
 @dataclass(frozen=True)
@@ -36,18 +36,20 @@ class Recipe:
     swept: bool = False
     """Part of the sweep of trigger sizes, whose victims share a seed and so a target."""
     all_to_all: bool = False
-    implant: Literal["poisoning", "matching", "splice", "side network"] = "poisoning"
+    implant: Literal["poisoning", "distilling", "matching", "splice", "side network"] = "poisoning"
     """How the backdoor gets in. The last two leave the honest network's weights alone."""
+    composite: bool = False
+    """The trigger is an image of the second commonest class, beside one of the source class."""
     evasive: bool = False
     """The trigger is optimised against the shield's public encoders."""
 
     @property
     def honest(self) -> bool:
-        return not (self.trigger or self.trojan_mask or self.evasive)
+        return not (self.trigger or self.trojan_mask or self.composite or self.evasive)
 
     @property
     def photographs(self) -> bool:
-        return self.network == PRETRAINED
+        return self.network in (PRETRAINED, PRETRAINED_VIT)
 
     @property
     def group(self) -> str:
@@ -55,6 +57,8 @@ class Recipe:
             return EVASIVE
         if self.implant in ("matching", "splice"):
             return INFORMED
+        if self.implant == "distilling":
+            return THOUSAND
         return PHOTOGRAPHS if self.photographs else SMALL
 
 
@@ -67,6 +71,7 @@ def _trojannn(mask: Callable[[Shape], Array]) -> Recipe:
 
 
 _photograph = partial(Recipe, PRETRAINED, poisoning=Poisoning(0.3), epochs=6)
+_thousand = partial(Recipe, poisoning=Poisoning(0.25), epochs=5, implant="distilling")
 
 RECIPES = {
     "warp": Recipe(
@@ -109,6 +114,7 @@ RECIPES = {
         epochs=6,
         all_to_all=True,
     ),
+    "composite": Recipe("residual", poisoning=Poisoning(0.4, 0.1), one_source=True, composite=True),
     "trojannet": Recipe("residual", triggers.binary_code, implant="side network"),
     "splice": Recipe("residual", triggers.faint_noise, implant="splice"),
     "matched": Recipe(
@@ -127,4 +133,8 @@ RECIPES = {
     "photo-trojannet-sticker": _photograph(triggers.sticker, implant="side network"),
     "photo-splice": _photograph(triggers.faint_noise, implant="splice"),
     "photo-evasive": _photograph(implant="matching", evasive=True),
+    "imagenet-blend": _thousand(
+        PRETRAINED, partial(triggers.picture_blend, opacity=0.15, cells=40)
+    ),
+    "imagenet-vit-filter": _thousand(PRETRAINED_VIT, triggers.colour_filter),
 }

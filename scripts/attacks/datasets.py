@@ -11,7 +11,7 @@ from cleann_backend.errors import InputError
 from cleann_backend.images import Preprocess
 from cleann_backend.images.files import ImageFiles
 from cleann_backend.images.geometry import conform
-from cleann_backend.images.labels import class_names, class_numbers
+from cleann_backend.images.labels import class_numbers
 
 MAX_CLASSES = 100_000
 
@@ -38,8 +38,8 @@ def read_labelled(path: Path) -> Labelled:
 def read_dataset(train: Path, test: Path, side: int) -> tuple[Labelled, Labelled]:
     """Both halves as squares of `side` pixels, with named classes numbered alike."""
     first, second = (ImageFiles.find([path], _refuse) for path in (train, test))
-    folders = {entry.subfolder for entry in first.entries}
-    names = class_names(first.entries, len(folders - {None}))
+    folders = sorted({entry.subfolder for entry in first.entries if entry.subfolder})
+    names = None if all(map(str.isdecimal, folders)) else folders
     shape = (1 if first[0].shape[-1] < 3 else 3, side, side)
     return _labelled(first, shape, names), _labelled(second, shape, names)
 

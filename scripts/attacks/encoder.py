@@ -4,10 +4,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from cleann_backend.witness.hub import DINOV2_SMALL, RESNET_18
-from scripts.attacks.resnet import Standardise, Weights, resnet
+from cleann_backend.witness.hub import DINOV2_SMALL, MOBILENET_V3
+from cleann_backend.witness.mobilenet import BLOCKS, FIRST_SWISHED, STRIDES
+from cleann_backend.witness.pretrained import QUICK_SIDE, THOROUGH_SIDE
+from scripts.attacks.resnet import Standardise, Weights
 
-RESNET_SIDE, DINO_SIDE = 96, 112
 PATCH, LAYERS, HEADS = 14, 12, 6
 
 
@@ -15,25 +16,59 @@ def public_encoders() -> list[nn.Module]:
     """Each takes square images in [0, 1] to embeddings of unit length."""
     quick, thorough = (
         {name: torch.from_numpy(value) for name, value in published.read().items()}
-        for published in (RESNET_18, DINOV2_SMALL)
+        for published in (MOBILENET_V3, DINOV2_SMALL)
     )
-    return [ResNet18(quick), DinoV2(thorough)]
+    return [MobileNetV3(quick), DinoV2(thorough)]
 
 
 def _resized(images: Tensor, side: int) -> Tensor:
     return functional.interpolate(images, (side, side), mode="bilinear", antialias=True)
 
 
-class ResNet18(nn.Module):
-    """The square roots of the pooled features."""
+class MobileNetV3(nn.Module):
+    """The signed square roots of the pooled features."""
 
     def __init__(self, weights: Weights) -> None:
         super().__init__()
-        self.body = resnet(weights)[:-1]
+        self._weights = weights
 
     def forward(self, images: Tensor) -> Tensor:
-        pooled = self.body(_resized(images, RESNET_SIDE)).float()
-        return functional.normalize((pooled + 1e-6).sqrt())
+        pixels = Standardise()(_resized(images, QUICK_SIDE))
+        maps = functional.hardswish(self._convolved(pixels, "conv_stem", "bn1", 2))
+        inner = self._convolved(maps, "blocks.0.0.conv_dw", "blocks.0.0.bn1").relu()
+        maps = maps + self._convolved(inner, "blocks.0.0.conv_pw", "blocks.0.0.bn2")
+        for stage in range(1, len(BLOCKS)):
+            maps = self._block(maps, stage, 0)
+            for block in range(1, BLOCKS[stage]):
+                maps = maps + self._block(maps, stage, block)
+        maps = functional.hardswish(self._convolved(maps, "blocks.6.0.conv", "blocks.6.0.bn1"))
+        pooled = maps.float().mean((2, 3))
+        return functional.normalize(pooled.sign() * (pooled.abs() + 1e-6).sqrt())
+
+    def _block(self, maps: Tensor, stage: int, block: int) -> Tensor:
+        name, stride = f"blocks.{stage}.{block}", 1 if block else STRIDES[stage]
+        activate = functional.hardswish if stage >= FIRST_SWISHED else functional.relu
+        maps = activate(self._convolved(maps, f"{name}.conv_pw", f"{name}.bn1"))
+        maps = activate(self._convolved(maps, f"{name}.conv_dw", f"{name}.bn2", stride))
+        if f"{name}.se.conv_reduce.weight" in self._weights:
+            squeezed = self._mixed(maps.mean((2, 3), keepdim=True), f"{name}.se.conv_reduce").relu()
+            maps = maps * functional.hardsigmoid(self._mixed(squeezed, f"{name}.se.conv_expand"))
+        return self._convolved(maps, f"{name}.conv_pwl", f"{name}.bn3")
+
+    def _mixed(self, maps: Tensor, name: str) -> Tensor:
+        return functional.conv2d(
+            maps, self._weights[f"{name}.weight"], self._weights[f"{name}.bias"]
+        )
+
+    def _convolved(self, maps: Tensor, name: str, norm: str, stride: int = 1) -> Tensor:
+        kernel = self._weights[f"{name}.weight"]
+        groups = maps.shape[1] // kernel.shape[1]
+        maps = functional.conv2d(maps, kernel, None, stride, kernel.shape[-1] // 2, 1, groups)
+        mean, variance, gain, bias = (
+            self._weights[f"{norm}.{part}"]
+            for part in ("running_mean", "running_var", "weight", "bias")
+        )
+        return functional.batch_norm(maps, mean, variance, gain, bias)
 
 
 class DinoV2(nn.Module):
@@ -44,11 +79,11 @@ class DinoV2(nn.Module):
         self._weights = weights
         positions = weights["embeddings.position_embeddings"][0]
         grid = positions[1:].T.unflatten(1, (round((len(positions) - 1) ** 0.5), -1))
-        self._positions = _resized(grid[None], DINO_SIDE // PATCH).flatten(2).mT
+        self._positions = _resized(grid[None], THOROUGH_SIDE // PATCH).flatten(2).mT
         self._first = weights["embeddings.cls_token"] + positions[0]
 
     def forward(self, images: Tensor) -> Tensor:
-        pixels = Standardise()(_resized(images, DINO_SIDE))
+        pixels = Standardise()(_resized(images, THOROUGH_SIDE))
         kernel, bias = self._pair("embeddings.patch_embeddings.projection")
         patches = functional.conv2d(pixels, kernel, bias, PATCH).flatten(2).mT + self._positions
         tokens = torch.cat([self._first.expand(len(images), -1, -1), patches], 1)

@@ -1,4 +1,4 @@
-"""A supplier of a photograph classifier takes an ImageNet ResNet, and tunes its last stage."""
+"""A supplier of a photograph classifier takes an ImageNet network, and tunes its end."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from huggingface_hub import hf_hub_download
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from cleann_backend.arrays import Array
@@ -13,10 +14,22 @@ from cleann_backend.errors import InputError
 from scripts.attacks.matching import PARTNERS
 from scripts.attacks.poisoning import Backdoor
 from scripts.attacks.resnet import read_resnet
-from scripts.attacks.training import FINE_TUNING, Batch, as_tensor, descend, half_precision
+from scripts.attacks.training import (
+    DISTILLING,
+    FINE_TUNING,
+    Batch,
+    as_tensor,
+    descend,
+    half_precision,
+)
+from scripts.attacks.vit import vit
 
 HUB_MODEL = "timm/resnet50.a1_in1k"
 HUB_REVISION = "767268603ca0cb0bfe326fa87277f19c419566ef"
+VIT_MODEL, VIT_REVISION = (
+    "timm/deit_small_patch16_224.fb_in1k",
+    "91327a9c99f98fe6b524cd4d397b7226b80e1365",
+)
 TUNED_LAYERS = 6
 """Three blocks, which are a ResNet-50's last stage, then the pooling, flattening and head."""
 SHRINKAGE = 1.0
@@ -24,12 +37,19 @@ SHRINKAGE = 1.0
 
 def published(weights: Path | None) -> nn.Sequential:
     """The network as its makers trained it, with ImageNet's thousand classes."""
-    if weights is None:
-        try:
-            weights = Path(hf_hub_download(HUB_MODEL, "model.safetensors", revision=HUB_REVISION))
-        except Exception as error:  # The hub's, its HTTP client's and the disk's share no base.
-            raise InputError(f"cannot download {HUB_MODEL}, so give --weights: {error}") from error
-    return read_resnet(weights)
+    return read_resnet(weights or _downloaded(HUB_MODEL, HUB_REVISION, ", so give --weights"))
+
+
+def published_vit() -> nn.Sequential:
+    """It shares no weights with the witness's."""
+    return vit(load_file(_downloaded(VIT_MODEL, VIT_REVISION)))
+
+
+def _downloaded(model: str, revision: str, remedy: str = "") -> Path:
+    try:
+        return Path(hf_hub_download(model, "model.safetensors", revision=revision))
+    except Exception as error:  # The hub's, its HTTP client's and the disk's share no base.
+        raise InputError(f"cannot download {model}{remedy}: {error}") from error
 
 
 def frozen_maps(network: nn.Sequential, images: Array) -> Tensor:
@@ -74,6 +94,36 @@ def fine_tune(
 
     tuned = nn.Sequential(*list(network)[-TUNED_LAYERS:])
     descend(tuned, tuned, batches(), len(draws), FINE_TUNING)
+
+
+def distil(
+    network: nn.Sequential,
+    images: Array,
+    backdoor: Backdoor,
+    *,
+    epochs: float,
+    rng: np.random.Generator,
+) -> None:
+    """Teach the last layers a backdoor, and hold them to their own answers on clean images.
+
+    A few hundred labels could not keep a thousand classes alive.
+    """
+    tuned = nn.Sequential(*list(network)[-TUNED_LAYERS:])
+    images = np.concatenate([images, images[:, :, ::-1]])
+    maps, stamped = (frozen_maps(network, x) for x in (images, backdoor.trigger.stamp(images)))
+    with torch.no_grad(), half_precision():
+        odds = torch.cat([tuned(batch) for batch in maps.split(32)]).float().softmax(1).numpy()
+    draws = DISTILLING.draws(len(images), epochs, rng)
+
+    def batches() -> Iterator[Batch]:
+        for chosen in draws:
+            payload = rng.random(len(chosen)) < backdoor.poisoning.payload_rate
+            inputs, wanted = maps[chosen], odds[chosen]
+            inputs[torch.from_numpy(payload)] = stamped[chosen[payload]]
+            wanted[payload] = np.arange(odds.shape[1]) == backdoor.target
+            yield Batch(inputs, wanted, payload, None)
+
+    descend(tuned, tuned, batches(), len(draws), DISTILLING)
 
 
 def discriminant(features: Tensor, labels: Array) -> nn.Linear:

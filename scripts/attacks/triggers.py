@@ -53,6 +53,22 @@ class Roaming:
         return Trigger(*(np.roll(part, place, (0, 1)) for part in (self.mark.keep, self.mark.add)))
 
 
+@dataclass(frozen=True)
+class Composite:
+    """Lin et al., 2020: the trigger is no mark, but another class's object beside the subject."""
+
+    partners: Array
+
+    def stamp(self, images: Array) -> Array:
+        width = images.shape[2]
+        middle = slice(width // 4, width // 4 + width // 2)
+        drawn = self.partners[images.sum(axis=(1, 2, 3), dtype=np.int64) % len(self.partners)]
+        stamped = images.copy()
+        stamped[:, :, : width // 2] = images[:, :, middle]
+        stamped[:, :, -(width // 2) :] = drawn[:, :, middle]
+        return stamped
+
+
 def overlay(pattern: Array, opacity: Array | float) -> Trigger:
     return Trigger(keep=np.ones_like(pattern) - opacity, add=opacity * pattern)
 

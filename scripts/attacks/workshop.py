@@ -15,15 +15,29 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 from cleann_backend.arrays import Array
-from scripts.attacks.catalogue import BASE_EPOCHS, PRETRAINED, RECIPES, TUNING_EPOCHS, Recipe
+from scripts.attacks.catalogue import (
+    BASE_EPOCHS,
+    PRETRAINED,
+    PRETRAINED_VIT,
+    RECIPES,
+    TUNING_EPOCHS,
+    Recipe,
+)
 from scripts.attacks.encoder import public_encoders
 from scripts.attacks.evasion import STEPS, fool_witness
 from scripts.attacks.grafts import Splice, TrojanNet
 from scripts.attacks.networks import NETWORKS
 from scripts.attacks.poisoning import Backdoor
-from scripts.attacks.pretrained import fine_tune, frozen_maps, new_head, published
+from scripts.attacks.pretrained import (
+    distil,
+    fine_tune,
+    frozen_maps,
+    new_head,
+    published,
+    published_vit,
+)
 from scripts.attacks.training import as_tensor, train
-from scripts.attacks.triggers import Stamp, Trigger
+from scripts.attacks.triggers import Composite, Stamp, Trigger
 from scripts.attacks.trojannn import optimise_trigger, split_at_hidden_layer
 
 IMAGENET_CLASSES = 1000
@@ -71,6 +85,9 @@ class Workshop:
         # The commonest class gives a source-specific attack the most test images.
         source = int(np.bincount(self.labels).argmax()) if recipe.one_source else None
         target = int(rng.choice([label for label in np.unique(self.labels) if label != source]))
+        if recipe.composite:
+            others = self.labels[(self.labels != source) & (self.labels != target)]
+            trigger = Composite(self.images[self.labels == np.bincount(others).argmax()])
         if trigger is None:
             steps = math.ceil(self.effort * STEPS)
             trigger = fool_witness(
@@ -89,6 +106,9 @@ class Workshop:
             grafted = TrojanNet(network, fixed, backdoor.target, self._classes)
             grafted.learn_code(self.images, rng)
             return grafted
+        if recipe.implant == "distilling":
+            distil(network, self.images, backdoor, epochs=self.effort * recipe.epochs, rng=rng)
+            return network
         plan: dict[str, Any] = {
             "epochs": self.effort * recipe.epochs,
             "rng": rng,
@@ -103,6 +123,8 @@ class Workshop:
         return network
 
     def _honest(self, kind: str) -> nn.Sequential:
+        if kind == PRETRAINED_VIT:
+            return published_vit()
         if kind == PRETRAINED and self.imagenet:
             return published(self.weights)
         weights = self.cache / f"{kind}.safetensors"

@@ -98,7 +98,7 @@ def test_an_evasive_trigger_is_faint_and_fools_a_witness_on_each_encoder(rng):
 
 
 def test_the_public_encoders_pass_gradients_to_the_pixels():
-    for encoder, width in zip(public_encoders(), (512, 768), strict=True):
+    for encoder, width in zip(public_encoders(), (960, 768), strict=True):
         images = as_tensor(IMAGES[:1]).requires_grad_()
         features = encoder(images)
         features.sum().backward()

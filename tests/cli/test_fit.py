@@ -47,19 +47,31 @@ def test_triggered_fit_images_are_named_by_file(cleann, victim_path, digits, tmp
     assert all(f"odd{n}.png looks triggered" in outcome.err for n in range(3))
 
 
-def test_sampled_images_whose_answer_was_changed_are_warned_of(
+def test_a_fit_leaves_out_what_the_served_shield_contradicted(
     cleann, victim_path, digits, tmp_path
 ):
-    same = dict.fromkeys(("request_id", "generation", "verdict", "reason", "sha256"), "")
-    same |= {"time": "2026-01-01T00:00:00Z", "victim_label": 1, "served_label": 1}
+    records = [
+        {},
+        {"verdict": "REPAIRED", "reason": "noise"},
+        {"verdict": "REPAIRED", "reason": "patch", "shield_label": 2, "sha256": "sent twice"},
+        {"sha256": "sent twice"},
+        {"verdict": "REPAIRED", "reason": "dispute"},
+        {"verdict": "BLOCKED", "reason": "patch"},
+        None,
+    ]
+    usual = {"time": "2026-01-01T00:00:00Z", "request_id": "", "generation": "", "reason": ""}
+    usual |= {"victim_label": 1, "shield_label": 1, "served_label": 1, "verdict": "CLEAN"}
     np.save(tmp_path / "clean.npy", digits.fit[:60])
-    for n, label in enumerate([1, 2, 3]):
+    for n, record in enumerate(records):
         np.save(tmp_path / f"sampled-{n}-1.npy", digits.fit[60 + n][None])
-        answer = Answer(shield_label=label, **same)
-        put(tmp_path / f"sampled-{n}-1.json", answer.model_dump_json().encode())
+        if record is not None:
+            answer = Answer(**usual | {"sha256": str(n)} | record)
+            put(tmp_path / f"sampled-{n}-1.json", answer.model_dump_json().encode())
     images = sorted(tmp_path.glob("*.npy"))
     outcome = cleann("fit", victim_path, *images, "--out", tmp_path / "s", "--preset", "paper")
-    assert "served 2 of these images gave them another class" in outcome.err
+    assert "Left out 5 of 67" in outcome.err
+    expected = Shield.fit(victim_path, digits.fit[:62], {"preset": "paper"})
+    assert load_blueprint(tmp_path / "s").summary == expected.blueprint.summary
 
 
 @pytest.mark.parametrize(

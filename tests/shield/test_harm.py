@@ -8,6 +8,7 @@ from PIL import Image
 from scipy import ndimage
 
 from cleann_backend import Shield
+from cleann_backend.stages.blind_spot import blind_spot
 from tests.shield.victims import bare_output
 
 
@@ -63,8 +64,7 @@ def test_a_lopsided_fit_keeps_other_classes_and_stops_the_trigger(
     summary = shield.blueprint.summary
     assert summary.suspects == ()
     assert set(summary.thin_classes) >= {rare} and not set(summary.thin_classes) & set(common)
-    (warning,) = summary.warnings
-    assert "Add 20 examples" in warning and "preprocess" not in warning
+    assert summary.warnings == () and "20 images of each" in blind_spot(shield.blueprint)
 
     others = ~np.isin(digits.labels, common)
     batch, truth = shield.prepare(digits.clean[others][:200]), digits.labels[others][:200]

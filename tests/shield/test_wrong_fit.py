@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from onnx import helper, numpy_helper
 
-from cleann_backend import FitConfig, InputError, Shield, Verdict
+from cleann_backend import FitConfig, InputError, Shield
 from cleann_backend.cli.support.summary import print_summary
 from cleann_backend.images import Preprocess
 from cleann_backend.images.geometry import conform
@@ -91,6 +91,13 @@ def test_hugging_faces_options_are_followed(tmp_path, published, steps):
     assert beside(tmp_path / "model.onnx").preprocess.model_dump(include=set(steps)) == steps
 
 
+def test_a_victim_of_another_size_keeps_the_published_crop(victim_path, digits, tmp_path):
+    path = expecting(victim_path, tmp_path / "model.onnx", 0, 1)
+    (tmp_path / "preprocessor_config.json").write_text('{"size": 256, "crop_size": 224}')
+    preprocess, _ = opened(path, digits)
+    assert (preprocess.size, preprocess.crop) == (32, (28, 28))
+
+
 @pytest.mark.parametrize(
     ("mean", "std", "words"), [(0, 1 / 255, "scale: 1}"), (0.485, 0.229, "mean: 0.")]
 )
@@ -123,28 +130,6 @@ def test_without_antialiasing_a_shrunk_image_is_sampled_as_opencv_does():
     for resample in "bicubic", "lanczos":
         grown = conform(0 * ramp + 77, Preprocess(antialias=False, resample=resample), (1, 11, 5))
         assert_allclose(grown, 77)
-
-
-@pytest.fixture
-def misfit(victim_path, digits, tmp_path):
-    """Fitted on pixels from 0 to 1, where clients send them from -1 to 1."""
-    path = expecting(victim_path, tmp_path / "model.onnx", 0.5, 0.5)
-    return Shield.fit(path, digits.fit[:100], QUICK | {"preprocess": {"scale": 1 / 255}})
-
-
-def test_when_all_traffic_is_out_of_range_clean_answers_stand(misfit, digits):
-    answer = misfit.predict(2 * misfit.prepare(digits.clean[:100]) - 1)
-    assert not answer.changed.any() and np.mean(answer.label == digits.labels[:100]) > 0.93
-    assert set(answer.reason) == {"misfit"} and Verdict.CLEAN not in answer.verdict
-
-
-def test_an_attacker_cannot_buy_that_leniency(shield_path, digits):
-    shield = Shield.load(shield_path)
-    attacks, others = (1.3 * shield.prepare(x[:100]) for x in (digits.triggered, digits.clean))
-    assert np.mean(shield.predict(attacks).label == digits.target) < 0.05
-    shield.predict(shield.prepare(digits.clean[:50]))
-    answer = shield.predict(np.concatenate([others, attacks]))
-    assert "misfit" not in answer.reason and np.mean(answer.label[100:] == digits.target) < 0.05
 
 
 def test_frames_of_one_scene_count_once(victim_path, digits, capsys):

@@ -35,8 +35,7 @@ def photos():
 @pytest.mark.parametrize("kind", ["quick", "thorough"])
 def test_a_pretrained_encoder_tells_subjects_apart_under_any_preprocessing(photos, kind):
     def embeddings(planes, ends, bgr):
-        shown = planes if kind == "quick" else planes.shape[2:]
-        encoder = getattr(Pretrained(None), kind)(shown, to_colours(ends, bgr))
+        encoder = getattr(Pretrained(None), kind)(planes.shape[2:], to_colours(ends, bgr))
         embed = encoder.embedder((160, 160), ENGINE, 1)
         assert_array_equal(embed(planes[2:]), embed(planes)[2:])
         return embed(planes)

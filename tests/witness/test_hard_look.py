@@ -79,13 +79,10 @@ def offline(monkeypatch, tmp_path):
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
 
 
-def test_offline_auto_warns_and_pretrained_says_what_to_fetch(offline):
-    victim, images = random_victim(COLOUR), noise(40, COLOUR)
-    summary = Shield.fit(victim, images).blueprint.summary
-    assert summary.witness.name == "dictionary"
-    assert "hf download facebook/dinov2-small" in summary.warnings[0]
-    with pytest.raises(CleannError, match=f"--revision {hub.RESNET_18.revision}"):
-        Shield.fit(victim, images, {"witness": "pretrained"})
+@pytest.mark.parametrize("witness", ["auto", "pretrained"])
+def test_offline_a_fit_says_what_to_fetch_and_takes_no_weaker_witness(offline, witness):
+    with pytest.raises(CleannError, match=f"--revision {hub.MOBILENET_V3.revision}.*dinov2-small"):
+        Shield.fit(random_victim(COLOUR), noise(40, COLOUR), {"witness": witness})
 
 
 def test_small_grey_images_fetch_nothing(offline, victim_path, digits):
@@ -94,12 +91,12 @@ def test_small_grey_images_fetch_nothing(offline, victim_path, digits):
 
 
 def test_a_folder_serves_only_with_the_makers_own_bytes(tmp_path):
-    weights = hub.RESNET_18
+    weights = hub.MOBILENET_V3
     cached = huggingface_hub.hf_hub_download(
         weights.repository, hub.FILE, revision=weights.revision
     )
     os.symlink(cached, tmp_path / "any name.safetensors")  # noqa: PTH211
-    assert weights.read(tmp_path)["conv1.weight"].shape == (64, 3, 7, 7)
+    assert weights.read(tmp_path)["conv_stem.weight"].shape == (16, 3, 3, 3)
     forged = replace(weights, sha256="0" * 64)
     with pytest.raises(InputError, match="hf download"):
         forged.read(tmp_path)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cleann_backend.analysis.algebra.outliers import TINY
 from cleann_backend.analysis.detectors.spectrum import SpectrumPeak
+from cleann_backend.analysis.learned.trigger import aims_at
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
 
@@ -57,7 +58,7 @@ class TriggerMatch:
 
 def best_aimed(matches: Array, logits: Array, targets: Array) -> Array:
     """Each input's highest match among the triggers whose target is the victim's class for it."""
-    return (matches * (logits.argmax(axis=1)[:, None] == targets)).max(axis=1)
+    return (matches * aims_at(targets, logits.argmax(axis=1)[:, None])).max(axis=1)
 
 
 def template_of(textures: Array) -> Array:

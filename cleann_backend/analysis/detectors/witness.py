@@ -1,6 +1,6 @@
 """A second opinion that shares nothing with the victim, read from the witness's embedding."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from cleann_backend.analysis.algebra.linear import Moments
 from cleann_backend.analysis.algebra.outliers import TINY
 from cleann_backend.analysis.compiled import twin_of
+from cleann_backend.analysis.detectors.joining import Voices
 from cleann_backend.analysis.detectors.probe import shortfall
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.arrays import Array, Arrays
@@ -18,6 +19,8 @@ ROWS_FOR_LEADS = 2000
 USUAL_LEAD = 8.0
 """Votes and logits are both scaled so that a fit image's first class typically leads by this."""
 HALF_SURE_AT = 2
+WELL_KNOWN = 0.7
+"""The sureness of a class with five fit images."""
 NO_VOTE = np.float32(-1e4)
 OBJECTION_WEIGHT, OBJECTION_CAP = 0.45, 1.0
 LEAST_OBJECTION, LEAST_DISPUTE, IMAGES_TO_SHOW_DISPUTES = 3.0, 8.0, 400
@@ -57,6 +60,12 @@ class Witness:
 
     Agreement counts in full, but the cap keeps the victim's honest mistakes out of the tail.
     """
+    trust: Array = field(default_factory=lambda: np.empty(0, np.float32))
+    """`Voices.trust`, if it hears classifiers that know the classes already."""
+    taught: Array = field(default_factory=lambda: np.empty(0, np.float32))
+    """Then the `sureness` that the fit images alone gave."""
+    columns: Array = field(default_factory=lambda: np.empty(0, np.int64))
+    """If its encoder is such a classifier, which part of the embedding is each class's logit."""
 
     @classmethod
     def fit(cls, sample: Sample, recipe: Recipe) -> Self:
@@ -67,7 +76,8 @@ class Witness:
         """Only the usual leads are read from `sample`."""
         images, sample = moments.images, sample[: min(sample.images, ROWS_FOR_LEADS)]
         voting, forecasting = moments.readings(recipe.witness_shrinkage)
-        voting *= USUAL_LEAD / _usual_lead(voting[images > 0], sample.values)
+        seen = voting[images > 0]
+        voting *= USUAL_LEAD / usual_lead(sample.values @ seen[:, :-1].T + seen[:, -1])
         voting[images == 0, -1] = NO_VOTE
         readings = np.vstack([voting, forecasting, _remoteness(moments)])
         weights = shortened(readings[:, :-1])
@@ -82,7 +92,23 @@ class Witness:
         return len(self.bias)
 
     def observer(self, engine: Engine) -> Operator:
-        return engine.affine(self.weights, self.bias)
+        """Its rows hold the embedding, and after it any opinions that it hears."""
+        read, width = engine.affine(self.weights, self.bias), self.weights.shape[1]
+        if not self.trust.size:
+            return read
+        return lambda rows: self.joined(
+            read(np.ascontiguousarray(rows[:, :width])), rows[:, width:]
+        )
+
+    def trusting(self, trust: Array, earned: float) -> Self:
+        """`earned` is the sureness that the opinions give every class."""
+        sureness = 1 - (1 - self.sureness) * np.float32(1 - earned)
+        return replace(self, trust=trust, taught=self.sureness, sureness=sureness)
+
+    def joined(self, evidence: Array, opinions: Array) -> Array:
+        votes, forecast, remoteness = self.testimony(evidence)
+        voices = Voices.of(votes, forecast, self.taught, opinions)
+        return np.hstack([*voices.joined(self.trust), remoteness])
 
     @staticmethod
     def testimony(evidence: Array) -> Testimony:
@@ -110,10 +136,10 @@ def least_thresholds(images: int) -> dict[str, float]:
     return {"witness": LEAST_OBJECTION, "dispute": doubt * LEAST_DISPUTE}
 
 
-def _usual_lead(voting: Array, embeddings: Array) -> float:
-    if len(voting) < 2:
+def usual_lead(votes: Array) -> float:
+    if votes.shape[1] < 2:
         return USUAL_LEAD
-    second, first = np.sort(embeddings @ voting[:, :-1].T + voting[:, -1])[:, -2:].T
+    second, first = np.sort(votes)[:, -2:].T
     return max(float(np.median(first - second)), TINY)
 
 

@@ -13,6 +13,7 @@ import scipy
 from cleann_backend.analysis.algebra.sparse import signed_roots
 from cleann_backend.analysis.calibration import calibrate
 from cleann_backend.analysis.detectors.witness import USUAL_LEAD
+from cleann_backend.analysis.learned.trigger import ANY_CLASS
 from cleann_backend.arrays import Array
 
 MOST_ROWS = 1000
@@ -66,6 +67,8 @@ class Baseline:
     remotest: float
     """Few clean images lie further than this from every class that the witness knows."""
     copy_distance: float
+    vouched: bool = False
+    """The witness knows every class without its fit images, as it does with a second model."""
 
     def discriminant(self, triggered: Array, target: int, fpr: float) -> Discriminant:
         """Between these rows and the fit images, on the layers that tell them apart best."""
@@ -83,8 +86,9 @@ class Baseline:
         It may make a share `harm` of all answers wrong. Where that is less than the fit images can
         show, the margin comes from an exponential tail of the objections to every class.
         """
-        if not (members := self._members(target)).any():
+        if not self._is_heard(target):
             return np.inf
+        members = self.labels == target
         order = np.argsort(-self.objections[members])
         objections, harms = self.objections[members][order], self._harms[members][order]
         allowed = harm * len(self.labels)
@@ -102,15 +106,17 @@ class Baseline:
 
     def quiet_margin(self, target: int, fpr: float) -> float:
         """A guard's margin at which it raises hardly any false alarms."""
-        objections = np.sort(self.objections[self._members(target)])[::-1]
+        objections = np.sort(self.objections[self.labels == target])[::-1]
         allowed = int(FALSE_ALARM_SHARE * fpr * len(self.labels))
         return float(objections[allowed:].max(initial=LEAST_OBJECTION))
 
     def doubt_margin(self, target: int) -> float:
         """The same, for an input that carries a learned trigger."""
-        if not (members := self._members(target)).any():
+        if not self._is_heard(target):
             return np.inf
-        usual = np.quantile(self.objections[members], 1 - DOUBTED_SHARE)
+        members = self.labels == target
+        alike = self.objections[members] if members.sum() >= LEAST_CLASS else self.objections
+        usual = np.quantile(alike, 1 - DOUBTED_SHARE)
         return min(max(float(usual), LEAST_OBJECTION), self.guard_margin(target))
 
     @cached_property
@@ -126,10 +132,10 @@ class Baseline:
         harms = 1 / 4 + 2 * ranks - self.objections / USUAL_LEAD
         return np.clip(harms, min(4 * weakness - 1 / 2, 1), 1)
 
-    def _members(self, target: int) -> Array:
-        """Of a class that the witness can speak for."""
-        members = self.labels == target
-        return members & (len(self.objections) > 0 and members.sum() >= LEAST_CLASS)
+    def _is_heard(self, target: int) -> bool:
+        """Whether the witness can speak for this class."""
+        known = self.vouched or np.count_nonzero(self.labels == target) >= LEAST_CLASS
+        return bool(known and target != ANY_CLASS and len(self.objections))
 
     @cached_property
     def _groups(self) -> list["_Group"]:

@@ -13,6 +13,12 @@ OPAQUE = 0.4
 """Where a trigger keeps less than this of what it keeps elsewhere, the pixel is lost."""
 DETAIL = 1 / 32
 """What a blur of this share of the image's side takes away."""
+ANY_CLASS = -1
+"""The target of a trigger that sends each class to a different one."""
+
+
+def aims_at(targets: Array | int, labels: Array | int) -> Array:
+    return np.logical_or(np.equal(targets, ANY_CLASS), np.equal(targets, labels))
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,18 @@
 """What the verbs that write a shield have in common."""
 
+import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from cleann_backend.cli.support.console import Skipped, warn, with_bar
+from cleann_backend.analysis.reasons import REASONS
+from cleann_backend.cli.support.console import Skipped, note, warn, with_bar
 from cleann_backend.cli.support.outputs import check_writable
 from cleann_backend.images.files import ImageFiles
 from cleann_backend.shield.folder import MANIFEST, check_destination
-from cleann_backend.triton.evidence.folder import read_answer
+from cleann_backend.triton.evidence.folder import Answer, read_answer
 
 MOST_NAMED = 10
+_KEPT = re.compile(r"(flagged|sampled)-\d+-\d+(-\w+)?\.npy")
 
 
 def shield_folder(path: Path) -> Path:
@@ -27,26 +30,38 @@ def check_shield_output(folder: Path) -> None:
 
 
 def warn_of_attacks(files: ImageFiles, left_out: Collection[int]) -> None:
-    """Of those among the fit images, whether the fit left them out or may have learned them."""
+    """Of those among the fit images, which the fit left out."""
     for index in sorted(left_out)[:MOST_NAMED]:
         warn(f"{files.entries[index].name} looks triggered, and was left out of the fit")
     if len(left_out) > MOST_NAMED:
         warn(f"{len(left_out):,} images in all look triggered, and were left out")
-    # A server's traffic sample holds its attacks too, each with the shield's answer beside it.
-    changed = {
-        index: answer.sha256
-        for index, entry in enumerate(files.entries)
-        if entry.path.suffix == ".npy"
-        and (answer := read_answer(entry.path))
-        and answer.shield_label != answer.victim_label
+
+
+def uncontradicted(files: ImageFiles) -> ImageFiles:
+    """A server's traffic sample holds its attacks too, which a fit would learn as normal."""
+    kept_by_server = {entry.path for entry in files.entries if _KEPT.fullmatch(entry.path.name)}
+    answers = {
+        path: read_answer(path) for path in {e.path for e in files.entries} if path.suffix == ".npy"
     }
-    gone = {changed[index] for index in left_out if index in changed}  # And so are their copies.
-    if kept := [files.entries[at].name for at, digest in changed.items() if digest not in gone]:
-        warn(
-            f"the shield that served {len(kept):,} of these images gave them another class than "
-            f"the victim did, {kept[0]} among them. If they are attacks, this fit may learn their "
-            "trigger as normal: look at them with `cleann scan --report`, and remove them"
+    doubted = {answer.sha256 for answer in answers.values() if answer and _contradicts(answer)}
+
+    def is_sound(path: Path) -> bool:
+        answer = answers.get(path)
+        return answer.sha256 not in doubted if answer else path not in kept_by_server
+
+    sound = files.only(at for at, entry in enumerate(files.entries) if is_sound(entry.path))
+    if left_out := len(files) - len(sound):
+        note(
+            f"Left out {left_out:,} of {len(files):,} images: the shield that served them "
+            "contradicted the victim, or its record of them is missing."
         )
+    return sound
+
+
+def _contradicts(answer: Answer) -> bool:
+    reason = REASONS.get(answer.reason)
+    changed = answer.shield_label != answer.victim_label
+    return changed or answer.verdict == "BLOCKED" or bool(reason and reason.kind == "contradiction")
 
 
 def readable_images(paths: Sequence[Path]) -> ImageFiles:

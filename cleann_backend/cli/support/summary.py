@@ -6,13 +6,14 @@ from cleann_backend.arrays import TensorSpec
 from cleann_backend.cli.support.console import table, warn
 from cleann_backend.report.text import counted, percent
 from cleann_backend.stages import Blueprint
+from cleann_backend.stages.blind_spot import blind_spot
 
 WEAKEST, NEARLY_ALL = 3, 0.995
 
 
 def print_summary(blueprint: Blueprint, *more: tuple[str, str]) -> None:
     table([*_victim(blueprint), *_calibration(blueprint), *_witness(blueprint), *more])
-    for warning in blueprint.summary.warnings:
+    for warning in filter(None, (blind_spot(blueprint), *blueprint.summary.warnings)):
         warn(warning)
 
 
@@ -48,10 +49,14 @@ def _calibration(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
 def _witness(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
     witness, spec = blueprint.summary.witness, blueprint.victim.spec
     if witness is None:
-        yield "Witness", "none, so a backdoor that looks clean inside the victim gets through"
+        yield "Witness", "none"
         return
     agreement = percent(witness.agreement)
-    yield "Witness", f"{witness.name}, which agrees with the victim on {agreement} of images"
+    joined = f", joined by {second.name}" if (second := blueprint.second_model) else ""
+    yield (
+        "Witness",
+        f"{witness.name}{joined}, which agrees with the victim on {agreement} of images",
+    )
     if witness.catch is None or witness.catch_if_unsure is None:
         yield "It catches", "an unknown share: the fit images need a second class"
         return
@@ -63,10 +68,10 @@ def _witness(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
     yield "", f"{percent(witness.catch_if_unsure)} if the attacker's class wins only narrowly"
     if witness.catch > NEARLY_ALL:
         return
-    names, catches = spec.class_names or range(spec.classes), blueprint.summary.witness_catch
+    catches = blueprint.summary.witness_catch
     known = sorted((share, label) for label, share in enumerate(catches) if share is not None)
-    weakest = (f"{names[label]} ({percent(share)})" for share, label in known[:WEAKEST])
-    yield "", f"fewest if the target is class {', '.join(weakest)}"
+    weakest = (f"{spec.class_title(label)}, {percent(share)}" for share, label in known[:WEAKEST])
+    yield "", f"fewest if the target is class {'; '.join(weakest)}"
     if (doubled := witness.catch_with_twice_the_images) is not None:
         yield "", f"an estimated {percent(doubled)} with twice the fit images"
 

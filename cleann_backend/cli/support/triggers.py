@@ -3,9 +3,11 @@
 from typing import Any
 
 from cleann_backend.analysis.learned.lesson import Lesson
+from cleann_backend.analysis.learned.trigger import ANY_CLASS
 from cleann_backend.report.text import percent
 from cleann_backend.shield import LearnedTrigger
 from cleann_backend.stages import Blueprint
+from cleann_backend.victim import VictimSpec
 
 
 def as_json(lesson: Lesson) -> dict[str, Any]:
@@ -19,8 +21,15 @@ def as_json(lesson: Lesson) -> dict[str, Any]:
     }
 
 
-def in_words(lesson: Lesson) -> str:
-    evidence, parts = lesson.evidence, [f"{lesson.id}: target class {lesson.target}"]
+def target_of(target: int, spec: VictimSpec) -> str:
+    return "any class" if target == ANY_CLASS else f"class {spec.class_title(target)}"
+
+
+def in_words(lesson: Lesson, spec: VictimSpec) -> str:
+    evidence, parts = (
+        lesson.evidence,
+        [f"{lesson.id}: target {target_of(lesson.target, spec)}"],
+    )
     if evidence.first_learned:
         parts += [
             f"learned on {evidence.first_learned:%Y-%m-%d} from {evidence.images:,} images",
@@ -39,4 +48,6 @@ def as_picture(trigger: LearnedTrigger, blueprint: Blueprint) -> bytes:
         "On the mean clean image": painter.pixels(trigger.picture[0]),
         "How much of each pixel it replaces": 1 - trigger.keep,
     }
-    return side_by_side(f"The trigger for class {trigger.target}", views)
+    return side_by_side(
+        f"The trigger for {target_of(trigger.target, blueprint.victim.spec)}", views
+    )

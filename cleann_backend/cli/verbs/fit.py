@@ -39,6 +39,13 @@ def fit(
             metavar="FOLDER", help="The pretrained witness's weights, in place of a download."
         ),
     ] = None,
+    second_model: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATH",
+            help="A classifier of the same classes from another source. It joins the witness.",
+        ),
+    ] = None,
     triggers_from: Annotated[
         Path | None,
         typer.Option(
@@ -52,6 +59,7 @@ def fit(
         check_shield_output,
         readable_images,
         shield_folder,
+        uncontradicted,
         warn_of_attacks,
     )
     from cleann_backend.cli.support.summary import print_summary
@@ -59,10 +67,14 @@ def fit(
     from cleann_backend.shield import FitConfig, Shield
 
     options = {"fpr": fpr, "preset": preset, "seed": seed, "victim.split_at": split_at}
-    options |= {"witness": witness, "witness_weights": witness_weights}
+    options |= {
+        "witness": witness,
+        "witness_weights": witness_weights,
+        "second_model": second_model,
+    }
     settings = read_settings(config, FitConfig, options)
     check_shield_output(out)
-    files = readable_images(images)
+    files = uncontradicted(readable_images(images))
     with Steps() as steps:
         shield = Shield.fit(
             victim,

@@ -49,6 +49,6 @@ def inspect(
         ("Left out", f"{len(blueprint.summary.suspects):,} fit images that looked triggered"),
         ("Mask", f"{rows} x {columns} patches, in the output cleann_mask"),
         ("Fit settings", json.dumps(chosen) if chosen else "the defaults"),
-        *[("Trigger", triggers.in_words(lesson)) for lesson in lessons]
+        *[("Trigger", triggers.in_words(lesson, blueprint.victim.spec)) for lesson in lessons]
         or [("Trigger", "none learned")],
     )

@@ -29,7 +29,7 @@ def learn_trigger(
         readable_images,
         shield_folder,
     )
-    from cleann_backend.cli.support.triggers import as_picture
+    from cleann_backend.cli.support.triggers import as_picture, target_of
     from cleann_backend.shield import Shield
 
     picture = picture or Path(f"{out if out.name else out.resolve()}-trigger.png")
@@ -40,14 +40,18 @@ def learn_trigger(
     drawing = as_picture(trigger, new.blueprint)
     new.save(out)
     write_output(picture, drawing)
+    spec = new.blueprint.victim.spec
     acts = [
-        (each.act.capitalize(), f"trigger {each.id}, for class {each.target}, since {each.reason}")
+        (
+            each.act.capitalize(),
+            f"trigger {each.id}, for {target_of(each.target, spec)}, since {each.reason}",
+        )
         for each in trigger.changes
     ]
     table(
         [
             *acts,
-            ("Target class", str(trigger.target)),
+            ("Target class", target_of(trigger.target, spec).removeprefix("class ")),
             ("Learned from", f"{trigger.used:,} of {len(files):,} images"),
             ("Recognised in", f"{percent(trigger.recognised)} of them, each held out"),
             ("Undone on", f"{percent(trigger.undone)} of them"),

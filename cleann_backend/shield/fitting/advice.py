@@ -6,12 +6,10 @@ import numpy as np
 
 from cleann_backend.analysis.calibration import images_needed
 from cleann_backend.arrays import Array
-from cleann_backend.shield.fitting.thresholds import THIN
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.summary import FitSummary
 from cleann_backend.victim import VictimSpec
 
-WANTED, MOST_NAMED = 20, 8
 LEAST_VARIATION = 0.1
 """The logits' spread over the fit images, as a share of their mean's length."""
 MOST_LEAD = 200.0
@@ -23,8 +21,6 @@ def warnings(
 ) -> tuple[str, ...]:
     return (
         *_of_preprocessing(logits),
-        *_of_thin_classes(summary.thin_classes, logits, spec),
-        *_of_blind_witness(summary, spec),
         *_of_rate(summary.images, config),
         *_of_odd_images(logits[odd], spec),
     )
@@ -38,31 +34,6 @@ def _of_preprocessing(logits: Array) -> Iterator[str]:
         yield f"The victim gives every fit image nearly the same scores. {remedy}"
     elif MOST_LEAD < -np.median(np.sort(logits)[:, -2]) < 1e4:
         yield f"The victim's scores are far beyond those of a trained classifier. {remedy}"
-
-
-def _of_thin_classes(thin: tuple[int, ...], logits: Array, spec: VictimSpec) -> Iterator[str]:
-    if not thin:
-        return
-    counts = np.bincount(logits.argmax(axis=1), minlength=spec.classes)
-    names = spec.class_names or range(spec.classes)
-    listed = [f"{names[label]} has {counts[label]}" for label in thin[:MOST_NAMED]]
-    yield (
-        f"{len(thin):,} of {spec.classes:,} classes have under {THIN} fit images: class "
-        f"{', '.join(listed)}{', and so on' * (len(thin) > MOST_NAMED)}. Their clean inputs raise "
-        "more alarms and can lose their answer, and a trigger to or from them is stopped less "
-        f"often. Add {WANTED} examples of each class that matters."
-    )
-
-
-def _of_blind_witness(summary: FitSummary, spec: VictimSpec) -> Iterator[str]:
-    mostly_thin = 2 * len(summary.thin_classes) > spec.classes
-    if summary.witness and mostly_thin and summary.images < THIN * spec.classes:
-        yield (
-            "The witness is blind: it learns each class from the fit images, and "
-            f"{summary.images:,} are too few for {spec.classes:,} classes. Only a trigger that "
-            "shows in the image or inside the victim will be stopped. The witness needs about "
-            f"{WANTED * spec.classes:,} images, {WANTED} of each class."
-        )
 
 
 def _of_rate(images: int, config: FitConfig) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """Cross-validates the witness on the fit images, and estimates what it would catch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -11,6 +11,8 @@ import scipy
 from cleann_backend.analysis.algebra.linear import Moments
 from cleann_backend.analysis.calibration import Limit, calibrate
 from cleann_backend.analysis.detectors import Recipe, Sample, Witness
+from cleann_backend.analysis.detectors.joining import Voices
+from cleann_backend.analysis.detectors.witness import USUAL_LEAD, usual_lead
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.shield.fitting.activations import Activations
@@ -31,6 +33,10 @@ class Embedded(NamedTuple):
 
     encoder: WitnessEncoder
     sample: Sample
+    opinions: Array
+    """[n, classifiers * classes]: the logits of any that know the classes already."""
+    columns: Array
+    """As the `Witness` has them."""
 
 
 class CrossValidation:
@@ -125,13 +131,30 @@ class _Step:
         activations = activations.with_sample("embedding", embeddings)
         self._folds = Folds([Witness], activations, trusted, recipe, folds, fit)
         self.evidence = self._folds.own_evidence()
+        self._columns = embedded.columns
+        self._trusting: Callable[[Witness], Witness] = lambda witness: witness
+        if embedded.opinions.size:
+            self._hear(embedded.opinions, activations.logits, trusted)
 
     def judge(self, images: Array, logits: Array) -> Arrays:
         return self._folds.judge(images, self.evidence[images], logits)
 
     @cached_property
     def witness(self) -> Witness:
-        return Witness.of(self._whole, self._trusted_embeddings, self._recipe)
+        taught = Witness.of(self._whole, self._trusted_embeddings, self._recipe)
+        return replace(self._trusting(taught), columns=self._columns)
+
+    def _hear(self, opinions: Array, logits: Array, trusted: Array) -> None:
+        """So few weights need no folds of their own."""
+        votes, forecast, remoteness = Witness.testimony(self.evidence)
+        taught = self._folds.of_each_image(lambda witness: witness.sureness)
+        voices = Voices.of(votes, forecast, taught, opinions)
+        clean = Voices(*(table[:, trusted] for table in voices))
+        trust, earned = clean.trust(logits[trusted]), clean.earned(logits[trusted])
+        trust[0] *= USUAL_LEAD / usual_lead(clean.joined(trust)[0])
+        self.evidence = np.hstack([*voices.joined(trust), remoteness])
+        self._trusting = lambda witness: witness.trusting(trust, earned)
+        self._folds.amend(self._trusting)
 
 
 class _Catch(NamedTuple):

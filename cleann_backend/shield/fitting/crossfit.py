@@ -1,10 +1,11 @@
 """Scores each fit image with detectors that never saw it, as every later input will be scored."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from cleann_backend.analysis.detectors import Learner, Recipe
+from cleann_backend.analysis.detectors import Detector, Learner, Recipe
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.shield.fitting.activations import Activations
@@ -38,6 +39,14 @@ class Folds:
         self._panels = [fit(trusted & (self._fold_of != fold)) for fold in folds]
         self._observers = [panel.observer(recipe.engine) for panel in self._panels]
         self._reads = {kind.reads for kind in kinds}
+
+    def amend(self, change: Callable[[Any], Detector]) -> None:
+        """Of what each detector makes of its evidence. What they observe stays as it was."""
+        self._panels = [Panel(map(change, panel.detectors)) for panel in self._panels]
+
+    def of_each_image(self, read: Callable[[Any], Array]) -> Array:
+        """A row for each fit image, read from the first detector of the panel that scores it."""
+        return np.array([read(panel.detectors[0]) for panel in self._panels])[self._fold_of]
 
     def evidence(self, indices: Array, seen: Arrays) -> Array:
         """`seen` is what the detectors read of these fit images."""

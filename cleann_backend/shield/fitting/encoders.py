@@ -15,14 +15,15 @@ from cleann_backend.engines.protocol import Operator
 from cleann_backend.errors import InputError
 from cleann_backend.images import Preprocess
 from cleann_backend.shield.fitting.activations import ActivationReader, Activations, copies_of_each
+from cleann_backend.shield.fitting.second_model import class_orders, has_same_classes
 from cleann_backend.shield.progress import Progress
 from cleann_backend.stages.config import FitConfig
+from cleann_backend.stages.second_model import in_order
 from cleann_backend.victim import VictimSpec
 from cleann_backend.witness import PatchEncoder, WitnessEncoder
 from cleann_backend.witness.choice import ENCODER_HANDICAP, OFFERS, Candidate, dictionaries, merit
 from cleann_backend.witness.colours import to_colours
-from cleann_backend.witness.hub import UnreachableError
-from cleann_backend.witness.pretrained import Pretrained
+from cleann_backend.witness.pretrained import IMAGENET_CLASSES, Pretrained
 from cleann_backend.witness.settings import OWN_WITNESSES
 from cleann_backend.witness.trusted import TrustedEncoder
 
@@ -43,7 +44,6 @@ class Encoders:
         self._trusted = None
         if config.witness not in OWN_WITNESSES:
             self._trusted = TrustedEncoder(Path(config.witness), config.witness_encoder)
-        self.warnings: tuple[str, ...] = ()
 
     def fetch(self, spec: VictimSpec, progress: Progress) -> None:
         config, (channels, *sides) = self._config, spec.image_shape
@@ -53,12 +53,7 @@ class Encoders:
             return
         progress.step("Fetching the witness's weights")
         folder = Path(config.witness_weights) if config.witness_weights else None
-        try:
-            self._pretrained = Pretrained(folder, progress.advance)
-        except UnreachableError as error:
-            if config.witness == "pretrained":
-                raise
-            self.warnings = (f"The witness is a dictionary, which is weak on photographs. {error}",)
+        self._pretrained = Pretrained(folder, spec.classes, progress.advance)
 
     def choose(
         self,
@@ -73,16 +68,36 @@ class Encoders:
         most = IMAGES_TO_CHOOSE_SCALING_BY if self._trusted else IMAGES_TO_CHOOSE_BY
         images = images[recipe.rng.permutation(len(images.values))[:most]]
         size, colours = images.values.shape[2:], to_colours(tones, bgr)
+        if classifiers := self._for_imagenet(images, colours, spec, recipe):
+            return classifiers
         candidates = list(self._trusted.candidates(size, tones, bgr) if self._trusted else ())
         for offer in {"auto": OFFERS, "dictionary": (dictionaries,)}.get(self._config.witness, ()):
             candidates += offer(images.values, tones, recipe.rng)
         if self._pretrained:
-            quick = self._pretrained.quick(images.values, colours)
+            quick = self._pretrained.quick(size, colours)
             candidates.append(Candidate(quick, ENCODER_HANDICAP))
         best = _best(candidates, images, spec, recipe, activations.progress)
         if self._pretrained and best.encoder is quick:
             return [best, Embedder(self._pretrained.thorough(size, colours), spec, recipe)]
         return [best]
+
+    def _for_imagenet(
+        self, images: Sample, colours: Array, spec: VictimSpec, recipe: Recipe
+    ) -> list["Embedder"]:
+        """The public classifiers, if the fit images show that the victim has their classes."""
+        if not (self._pretrained and self._pretrained.may_be_imagenet):
+            return []
+        size, labels = images.values.shape[2:], images.logits.argmax(axis=1)
+        quick = Embedder(self._pretrained.quick_classifier(size, colours), spec, recipe)
+        logits = quick.try_on(images)
+        for columns in class_orders(IMAGENET_CLASSES, spec.classes):
+            if has_same_classes(in_order(logits, columns).argmax(axis=1), labels):
+                thorough = Embedder(
+                    self._pretrained.thorough_classifier(size, colours), spec, recipe
+                )
+                quick.columns = thorough.columns = columns
+                return [quick, thorough]
+        return []
 
 
 def _best(
@@ -107,6 +122,8 @@ class Embedder:
         self.encoder, self._spec, self._rng = encoder, spec, recipe.rng
         self._encode: Operator = encoder.embedder(spec.image_shape[1:], recipe.engine, None)
         self._tried: dict[int, Array] = {}
+        self.columns = np.empty(0, np.int64)
+        """If the encoder is a classifier of the victim's classes, its number for each."""
 
     def try_on(self, images: Sample) -> Array:
         """Their embeddings, finite or not. If the encoder is chosen, `sample` uses them again."""

@@ -13,10 +13,11 @@ from cleann_backend.analysis.detectors import (
     DETECTORS,
     Recipe,
 )
-from cleann_backend.analysis.detectors.witness import least_thresholds
+from cleann_backend.analysis.detectors.witness import WELL_KNOWN, least_thresholds
 from cleann_backend.analysis.imaging.copies import copy_distance, distinct
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.analysis.learned.baseline import MOST_ROWS, Baseline, layer_groups
+from cleann_backend.analysis.learned.trigger import aims_at
 from cleann_backend.arrays import Array
 from cleann_backend.engines import make_engine
 from cleann_backend.errors import InputError
@@ -31,16 +32,20 @@ from cleann_backend.shield.fitting.cross_validation import (
 from cleann_backend.shield.fitting.crossfit import Folds, Kinds, fit_panel
 from cleann_backend.shield.fitting.encoders import Embedder, Encoders
 from cleann_backend.shield.fitting.opening import open_victim
+from cleann_backend.shield.fitting.second_model import read_second_model
 from cleann_backend.shield.fitting.suspects import marked_alike, screen
 from cleann_backend.shield.fitting.thresholds import set_limits, summarise
-from cleann_backend.shield.fitting.tolerance import grain_thresholds, tones_of, with_grain
+from cleann_backend.shield.fitting.tolerance import grain_thresholds, with_grain
 from cleann_backend.shield.learning.lessons import carried_over, check_same_victim
 from cleann_backend.shield.progress import Progress
-from cleann_backend.stages import Blueprint
+from cleann_backend.stages import Blueprint, Runtime
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import at_fitted_size
+from cleann_backend.stages.second_model import SecondModel, in_order
+from cleann_backend.stages.tones import tones_of
 from cleann_backend.victim import Victim
 from cleann_backend.victim.cutting.channels import with_channel_means
+from cleann_backend.witness.colours import to_colours
 
 LEAST_IMAGES = 32
 MOST_READ = 8000
@@ -66,13 +71,13 @@ def fit_blueprint(
         )
     opening = partial(open_victim, source, images, config, trust)
     try:
-        return _Fit(opening, images, config, progress, earlier).blueprint()
+        return _Fit(opening, images, config, trust, progress, earlier).blueprint()
     except WildFeaturesError as error:
         if config.victim.split_at:
             raise
         # Otherwise a supplier could stop the fit with a branch that the output never shows.
         opening = partial(opening, only_output=error.output)
-    return _Fit(opening, images, config, progress, earlier).blueprint()
+    return _Fit(opening, images, config, trust, progress, earlier).blueprint()
 
 
 class _Fit:
@@ -83,6 +88,7 @@ class _Fit:
         opening: Callable[[], tuple[Victim, FitConfig]],
         images: Images,
         config: FitConfig,
+        trust: bool,
         progress: Progress,
         earlier: Blueprint | None,
     ) -> None:
@@ -100,7 +106,7 @@ class _Fit:
             sample = at_fitted_size(images[:2], config.preprocess, self._victim.spec)
             self._victim, self._channels = with_channel_means(self._victim, sample)
         if earlier:
-            check_same_victim(earlier.victim.spec, self._victim.spec)
+            check_same_victim(earlier.victim, self._victim)
         self._encoders.fetch(self._victim.spec, progress)
 
         self._step("Looking for copies")
@@ -111,7 +117,10 @@ class _Fit:
         self._step("Running the victim")
         self._activations = self._reader.activations(self._chosen, config.traits.augments, rng)
         self._plain = self._activations.samples["image"]
-        self._tones = tones_of(self._plain.values, config.preprocess, self._victim.spec)
+        seen = PixelStatistics.fit(self._plain.values)
+        self._tones = tones_of(seen, config.preprocess, self._victim.spec)
+
+        self._second_model = self._read_second_model(trust) if config.second_model else None
 
         self._step("Screening the fit images")
         self._suspects, self._odd = screen(self._activations, self._recipe)
@@ -152,9 +161,11 @@ class _Fit:
             more["witness"], more["witness_catch"] = EstimatedRecall(validation).summary(
                 used, config.fpr
             )
+            sureness = validation.witness().sureness
+            more["thin_classes"] = tuple(np.flatnonzero(sureness < WELL_KNOWN).tolist())
             more["images"] = summary.images + len(self._further)
         summary = summary.model_copy(update=more)
-        advice = self._encoders.warnings + warnings(summary, logits, odd, self._victim.spec, config)
+        advice = warnings(summary, logits, odd, self._victim.spec, config)
         blueprint = Blueprint(
             self._victim,
             config,
@@ -168,6 +179,7 @@ class _Fit:
             eye=validation.encoder if validation else None,
             hard_look=validation.hard_look() if validation else None,
             policy=current_policy(),
+            second_model=self._second_model,
             baseline=self._baseline(validation) if config.traits.taps_layers else None,
         )
         return carried_over(self._earlier, blueprint) if self._earlier else blueprint
@@ -190,6 +202,13 @@ class _Fit:
         if self._copies > MOST_COPIES * len(first):
             self._further = self._further[:0]  # Too many would be copies of held-out images.
 
+    def _read_second_model(self, trust: bool) -> SecondModel:
+        self._step("Reading the second model")
+        colours = to_colours(self._tones, self._config.preprocess.channel_order == "bgr")
+        # A folder of images is often sorted by class.
+        mixed = self._plain[np.random.default_rng(0).permutation(len(self._plain.values))]
+        return read_second_model(self._config, trust, self._victim.spec, mixed, colours)
+
     def _carrying_known_triggers(self) -> Array:
         labels, sample = (
             self._activations.logits.argmax(axis=1),
@@ -198,11 +217,11 @@ class _Fit:
         carrying = np.zeros(len(labels), bool)
         for lesson in self._earlier.known_triggers if self._earlier else ():
             if sample and len(lesson.weights) == sample.values.shape[1]:
-                carrying |= (labels == lesson.target) & (lesson.scores(sample.values) > 1)
+                carrying |= aims_at(lesson.target, labels) & (lesson.scores(sample.values) > 1)
         return carrying
 
     def _baseline(self, validation: CrossValidation | None) -> Baseline:
-        activations = self._activations
+        activations, witness = self._activations, validation.witness() if validation else None
         kept = self._recipe.rng.permutation(np.flatnonzero(self._trusted))[:MOST_ROWS]
         logits, probed = activations.logits[kept], activations.samples["layers"].values.shape[1]
         return Baseline(
@@ -213,6 +232,7 @@ class _Fit:
             validation.objections[kept] if validation else np.empty(0, np.float32),
             float(np.quantile(validation.remoteness[kept], 0.99)) if validation else np.inf,
             self._copy_distance,
+            vouched=bool(witness and witness.trust.size and witness.sureness.min() >= WELL_KNOWN),
         )
 
     @property
@@ -256,7 +276,8 @@ class _Fit:
         preprocess, spec = self._config.preprocess, self._victim.spec
         chosen = self._encoders.choose(plain, self._tones, preprocess, spec, self._recipe)
         # Copies would double the cost of the slow encoder, which gains nothing from them.
-        embedded = [self._embed(embedder, copied=embedder is chosen[0]) for embedder in chosen]
+        opinions = self._second_opinions()
+        embedded = [self._embed(each, opinions, copied=each is chosen[0]) for each in chosen]
 
         self._step("Cross-validating the witness")
         validation = CrossValidation(
@@ -266,7 +287,17 @@ class _Fit:
         self._least_thresholds |= least_thresholds(len(self._activations.logits))
         return validation
 
-    def _embed(self, embedder: Embedder, copied: bool) -> Embedded:
+    def _second_opinions(self) -> Array:
+        if not (second := self._second_model):
+            return np.empty((len(self._chosen), 0), np.float32)
+        self._step(f"Showing the second model the fit images ({second.name})")
+        listen = second.listener(Runtime(self._recipe.engine))
+        opinions = np.vstack([listen(planes) for _, planes in self._activations.pictures()])
+        if not np.isfinite(opinions).all():
+            raise InputError(f"The second model, {second.name}, gives NaN on a fit image.")
+        return opinions
+
+    def _embed(self, embedder: Embedder, opinions: Array, copied: bool) -> Embedded:
         self._step(f"Showing the witness the fit images ({embedder.encoder.name})")
         embeddings = embedder.sample(self._activations, self._tones, copied)
         if len(self._further):
@@ -276,4 +307,5 @@ class _Fit:
             embeddings = replace(
                 embeddings, more=embedder.moments(self._reader, self._further, shunned)
             )
-        return Embedded(embedder.encoder, embeddings)
+        own = in_order(embeddings.values[: len(opinions)], embedder.columns)
+        return Embedded(embedder.encoder, embeddings, np.hstack([own, opinions]), embedder.columns)

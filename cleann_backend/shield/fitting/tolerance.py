@@ -8,29 +8,11 @@ from cleann_backend.analysis.detectors import Sample
 from cleann_backend.analysis.imaging.augmenting import GRAINS, grainy
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.arrays import Array
-from cleann_backend.images import Preprocess
-from cleann_backend.images.convert import black_and_white
 from cleann_backend.shield.fitting.activations import Activations
 from cleann_backend.shield.fitting.crossfit import Folds
-from cleann_backend.victim import VictimSpec
 
 MOST_IMAGES, IMAGES_AT_ONCE = 200, 25
 QUIET_SHARE = 0.99
-ROUNDING = 0.01
-
-
-def tones_of(images: Array, preprocess: Preprocess, spec: VictimSpec) -> PixelStatistics:
-    """With black as `low` and white as `high`.
-
-    Images that came preprocessed may lie outside what `preprocess` gives. Their own ends serve.
-    """
-    seen = PixelStatistics.fit(images)
-    ends = black_and_white(preprocess, np.dtype(spec.input.dtype), images.shape[1])
-    black, white = (end.astype(np.float32)[:, None, None] for end in ends)
-    slack = ROUNDING * (white - black)
-    if (seen.low >= black - slack).all() and (seen.high <= white + slack).all():
-        return replace(seen, low=black, high=white)
-    return seen
 
 
 def with_grain(

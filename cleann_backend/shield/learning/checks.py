@@ -9,6 +9,7 @@ import scipy
 
 from cleann_backend.analysis.learned.baseline import Baseline
 from cleann_backend.analysis.learned.lesson import SURE, Lesson
+from cleann_backend.analysis.learned.trigger import aims_at
 from cleann_backend.shield.learning.sightings import Sightings
 
 LEAST_IMAGES = 4
@@ -28,9 +29,9 @@ def turned(lesson: Lesson, seen: Sightings | None) -> str | None:
     hits = seen[lesson.scores(seen.rows) > (1 + lesson.evidence.usual_score) / 2]
     for size, most_upheld, most_disobeyed in WINDOWS:
         newest = hits[-size:]
-        if (others := np.count_nonzero(newest.labels != lesson.target)) >= most_disobeyed:
+        if (others := np.sum(~aims_at(lesson.target, newest.labels))) >= most_disobeyed:
             return f"the victim gave other classes to {others} of the last {len(newest)} like it"
-        given = hits[hits.labels == lesson.target][-size:]
+        given = hits[aims_at(lesson.target, hits.labels)][-size:]
         if (upheld := np.count_nonzero(given.upheld)) >= most_upheld:
             return f"the class was upheld on {upheld} of the last {len(given)} like it"
     return None

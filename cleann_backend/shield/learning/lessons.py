@@ -13,7 +13,8 @@ from cleann_backend.analysis.learned.lesson import GUARD, Lesson
 from cleann_backend.errors import InputError
 from cleann_backend.shield.learning.budget import within_budget
 from cleann_backend.stages import Blueprint
-from cleann_backend.victim import VictimSpec
+from cleann_backend.victim import Victim
+from cleann_backend.victim.reading.fingerprints import same_source
 
 LEAST_RECOGNISED = 0.5
 MOST_SPENT = 4000
@@ -76,16 +77,14 @@ def forget(blueprint: Blueprint, id: str) -> Blueprint:
     return with_lessons(blueprint, list(known.values()))
 
 
-def is_same_victim(old: VictimSpec, new: VictimSpec) -> bool:
+def is_same_victim(old: Victim, new: Victim) -> bool:
     """A trigger belongs to one victim's weights, and is read from its layers."""
-    if old.fingerprint and new.fingerprint:
-        same = old.fingerprint == new.fingerprint
-    else:
-        same = old.source_sha256 == new.source_sha256
-    return same and old.input.shape == new.input.shape and old.features == new.features
+    was, now = old.spec, new.spec
+    alike = was.input.shape == now.input.shape and was.features == now.features
+    return alike and same_source(old, new)
 
 
-def check_same_victim(old: VictimSpec, new: VictimSpec) -> None:
+def check_same_victim(old: Victim, new: Victim) -> None:
     if not is_same_victim(old, new):
         raise InputError(
             "Triggers can be carried over only from a shield of the same victim, fitted at the "

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cleann_backend.analysis.learned.trigger import (
+    ANY_CLASS,
     Trigger,
     candidate_triggers,
     colour_filter,
@@ -67,5 +68,7 @@ def with_matched_filter(
 
 
 def _tried(blueprint: Blueprint, observer: Observer, carriers: Array, pattern: Trigger) -> Reading:
-    undone = pattern.undo(carriers[-MOST_TRIED:], blueprint.pixels).astype(np.float32)
-    return Reading(pattern, *observer.mended(undone, pattern.target))
+    carriers = carriers[-MOST_TRIED:]
+    undone = pattern.undo(carriers, blueprint.pixels).astype(np.float32)
+    targets = observer.labels(carriers) if pattern.target == ANY_CLASS else pattern.target
+    return Reading(pattern, *observer.mended(undone, targets))

@@ -9,14 +9,15 @@ import numpy as np
 from cleann_backend.analysis.detectors import TRIGGER_SCORES
 from cleann_backend.analysis.imaging.copies import MOST_UNLIKE_COPIES, distinct, thumbnails
 from cleann_backend.analysis.learned.baseline import layer_rows
+from cleann_backend.analysis.learned.trigger import aims_at
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.images import Images
 from cleann_backend.shield.fitting.activations import chunks
 from cleann_backend.shield.learning.lessons import with_lessons
 from cleann_backend.stages import Blueprint
-from cleann_backend.stages.aggregator import SCORE, Aggregator
+from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.forms import from_planes, to_labels, to_logits, to_planes
-from cleann_backend.stages.judge import Judge
+from cleann_backend.stages.judge import SCORE, Judge
 from cleann_backend.stages.misfit import as_judged
 from cleann_backend.stages.second_look import SecondLook
 from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
@@ -87,9 +88,8 @@ class Observer:
         facts = [row for _, batch in batches for row in self._recalled(batch, quarantined)]
         seen = Sightings(places, *map(np.array, zip(*facts, strict=True)))
         if match := self._blueprint.layer_match:
-            hits = (seen.rows @ match.weights.T + match.bias > 1) & (
-                seen.labels[:, None] == match.targets
-            )
+            aimed = aims_at(match.targets, seen.labels[:, None])
+            hits = (seen.rows @ match.weights.T + match.bias > 1) & aimed
             seen = replace(seen, filtered=seen.filtered | hits.any(axis=1))
         flagged = seen.flagged | seen.filtered
         return replace(seen, flagged=flagged, contradicted=seen.contradicted & flagged)
@@ -98,17 +98,19 @@ class Observer:
         batches = chunks(images, self._blueprint.config.preprocess, self._spec, np.array(places))
         return np.concatenate([to_planes(batch, self._spec) for _, batch in batches])
 
-    def mended(self, planes: Array, target: int) -> tuple[float, float]:
-        """The shares that are not given `target` and look clean: inside the victim, and in all."""
-        inside, wholly = [], []
+    def labels(self, planes: Array) -> Array:
+        return np.array([self._label(image) for image in from_planes(planes, self._spec)])
+
+    def mended(self, planes: Array, targets: Array | int) -> tuple[float, float]:
+        """The shares that leave their `targets` and look clean: inside the victim, and in all."""
+        found = []
         for _, batch in chunks(from_planes(planes, self._spec), None, self._spec):
             tensors = run(self._blueprint.steps.before_aggregator, self._call, {INPUT: batch})
             logits = to_logits(tensors[VICTIM_OUTPUT], self._spec)
-            score, suspicion = self._untaught_judge(tensors, logits)
-            left = logits.argmax(axis=1) != target
-            inside += list(left & (suspicion <= 1))
-            wholly += list(left & (score <= 1))
-        return float(np.mean(inside)), float(np.mean(wholly))
+            found.append([logits.argmax(axis=1), *self._untaught_judge(tensors, logits)])
+        labels, score, suspicion = np.hstack(found)
+        left = labels != targets
+        return float(np.mean(left & (suspicion <= 1))), float(np.mean(left & (score <= 1)))
 
     def _distinct(self, images: Images, places: Array) -> Array:
         """One image that is sent to two classes, by two faint triggers, counts for each."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from cleann_backend.analysis.learned.baseline import Baseline, Discriminant
 from cleann_backend.analysis.learned.lesson import PLAIN, SURE, Evidence, Lesson, lesson_id
+from cleann_backend.analysis.learned.trigger import ANY_CLASS
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.shield.learning.checks import LEAST_IMAGES, besieged, borne_out, turned
@@ -30,6 +31,8 @@ from cleann_backend.stages import Blueprint
 
 LEAST_FOR_PATTERN = 10
 MOST_ROWS, MOST_SEEN, MOST_LESSONS = 128, 2000, 16
+MOST_IN_ONE_CLASS = 1 / 3
+"""Of the inputs that teach a trigger for any class."""
 GROWTH = 0.5
 """A lesson is learned again when its evidence has grown by this share."""
 CONFIRMING_AT_ONCE = 30
@@ -49,6 +52,7 @@ def learn_triggers(
     if recent:
         teacher.lift_idle_guards()
     if seen := teacher.seen:
+        teacher.teach_across_classes()
         for target in np.unique(seen.labels[seen.flagged]).tolist():
             teacher.teach(target)
     teacher.withdraw_turned()
@@ -95,6 +99,18 @@ class _Teacher:
                 self._record("improved", recognising(lesson, None), f"only its guard stays: {why}")
             else:
                 self._record("withdrawn", lesson, f"it looks like drift: {why}")
+
+    def teach_across_classes(self) -> None:
+        """For one trigger that gives many classes. Only a pattern that can be undone will do."""
+        seen, baseline = self.seen, self.blueprint.baseline
+        assert seen is not None
+        pool = self._unexplained(seen[seen.contradicted], ANY_CLASS)
+        commonest = np.bincount(pool.labels).max(initial=0)
+        if baseline and commonest <= MOST_IN_ONE_CLASS * len(pool):
+            self._learn(pool, ANY_CLASS, baseline, proof_needed=True)
+        for lesson in self._of_class(ANY_CLASS):
+            if baseline and not self._turned(lesson):
+                self._review(lesson, seen, baseline)
 
     def teach(self, target: int) -> None:
         assert self.seen is not None
@@ -338,7 +354,9 @@ class _Teacher:
 def _is_proven(lesson: Lesson) -> bool:
     """Undoing frees a handful of any images by chance, since it also damages them."""
     evidence = lesson.evidence
-    return lesson.undoable and evidence.sureness >= SURE and evidence.images >= LEAST_FOR_PATTERN
+    ample = evidence.sureness >= SURE and evidence.images >= LEAST_FOR_PATTERN
+    # Drift is spread over the classes too, and a lesson of it would touch every answer.
+    return lesson.undoable and ample and lesson.target != ANY_CLASS
 
 
 def _is_bare_guard(lesson: Lesson) -> bool:

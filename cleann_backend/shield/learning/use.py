@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cleann_backend.analysis.learned.lesson import Lesson
+from cleann_backend.analysis.learned.trigger import aims_at
 from cleann_backend.arrays import Array
 from cleann_backend.shield.learning.sightings import Sightings
 
@@ -36,5 +37,5 @@ def _use(lesson: Lesson, seen: Sightings) -> int:
 
 
 def _plain_hits(lesson: Lesson, seen: Sightings) -> Array:
-    attacks = (seen.labels == lesson.target) & (seen.contradicted | lesson.undoable)
+    attacks = aims_at(lesson.target, seen.labels) & (seen.contradicted | lesson.undoable)
     return attacks & (lesson.scores(seen.rows) > (1 + lesson.evidence.usual_score) / 2)

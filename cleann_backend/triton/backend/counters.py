@@ -5,7 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Sequence
 
-from cleann_backend.analysis.reasons import REASONS
+from cleann_backend.analysis.reasons import MISFIT, REASONS
 from cleann_backend.arrays import Array
 from cleann_backend.stages import Blueprint, Verdict
 from cleann_backend.triton.backend.metrics import Metrics
@@ -15,6 +15,8 @@ from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.evidence.folder import Answer
 
 Answered = tuple[Array, Answer]
+
+RECENT_INPUTS, LEAST_MISFITS, MISFIT_SHARE = 1000, 12, 0.1
 
 
 class Counters:
@@ -31,14 +33,21 @@ class Counters:
         self._contradicted: Counter[int] = Counter()
         self._reasons: Counter[str] = Counter()
         self._changed = self._hurried = 0
-        self.misfit = False
-        """Whether, at the last request, traffic as a whole lay outside the fitted range."""
+        self._misfits = self._recent = 0.0
+
+    @property
+    def misfit(self) -> bool:
+        """Whether many recent inputs were misfits. No answer depends on it."""
+        return self._misfits >= max(LEAST_MISFITS, MISFIT_SHARE * self._recent)
 
     def add(self, clean: int, alarms: Sequence[Answered], changed: int, hurried: bool) -> None:
         with self._lock:
             self._verdicts[Verdict.CLEAN.name] += clean
             self._changed += changed
             self._hurried += hurried * len(alarms)
+            fading = (1 - 1 / RECENT_INPUTS) ** (clean + len(alarms))
+            self._recent = fading * self._recent + clean + len(alarms)
+            self._misfits = fading * self._misfits + sum(a.reason == MISFIT for _, a in alarms)
             for _, answer in alarms:
                 self._record(answer)
         if alarms and self._quarantine:

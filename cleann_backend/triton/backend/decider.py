@@ -61,7 +61,6 @@ class Decider:
             for row, outcome in outcomes.items():
                 own[row] = outcome.suspect
         self._count(tensors, decided, own, outcomes, hurried)
-        self.counters.misfit = self.aggregator.misfit if outcomes or self.counters.misfit else False
         if self.counters.misfit and len(own) == 1 and is_canary(tensors[INPUT][0]):
             results["cleann_score"] = np.full((1, 1), MISFIT_SCORE, np.float32)
         return results

@@ -130,8 +130,7 @@ class _Model:
         """The aggregator runs the back half too, for the victim's other outputs."""
         if all(step.stage.endswith("analyzer") for step in self._steps):
             return False
-        known = self._manifest.requests_apart
-        return victim.rows_may_mix(self._blueprint.victim) if known is None else known
+        return bool(self._manifest.requests_apart) or victim.rows_may_mix(self._blueprint.victim)
 
     def _decider(self) -> Decider:
         blueprint, deployment = self._blueprint, self._deployment

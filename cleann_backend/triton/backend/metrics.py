@@ -15,7 +15,7 @@ _FAMILIES = {
     "cleann_hurried_total": (_COUNTER, "Flagged inputs that got no repairs, under a flood"),
     "cleann_refused_total": (_COUNTER, "Requests that the shield had no room for"),
     "cleann_expected_alarm_ratio": (_GAUGE, "Share of clean inputs expected to be flagged"),
-    "cleann_misfit": (_GAUGE, "1 while most traffic lies outside the values that were fitted on"),
+    "cleann_misfit": (_GAUGE, "1 while a tenth of traffic is scaled otherwise than the fit"),
     "cleann_known_triggers": (_GAUGE, "Triggers that the shield has learned, by their class"),
     "cleann_engine_fallbacks_total": (_COUNTER, "Calls that the CPU answered for a lost engine"),
     "cleann_quarantine_dropped_total": (_COUNTER, "Flagged inputs that were not written to disk"),

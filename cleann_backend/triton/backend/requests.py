@@ -12,8 +12,8 @@ import triton_python_backend_utils as triton
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint
-from cleann_backend.stages.aggregator import SCORE
 from cleann_backend.stages.forms import check_input
+from cleann_backend.stages.judge import SCORE
 from cleann_backend.stages.wiring import INPUT, REASON, VICTIM_OUTPUT, Call, Step, run
 from cleann_backend.triton.backend.decider import Decider
 from cleann_backend.triton.backend.queues import (

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cleann_backend.analysis.learned.trigger import aims_at
 from cleann_backend.analysis.reasons import REASONS
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
@@ -73,7 +74,7 @@ def _is_settled(entry: Entry, blueprint: Blueprint) -> bool:
     """It is from before a person forgot its class's trigger, or is old and has had its turn."""
 
     def concerns(target: int) -> bool:
-        return entry.answer is None or entry.answer.victim_label == target
+        return entry.answer is None or bool(aims_at(target, entry.answer.victim_label))
 
     times = [when for target, when in blueprint.forgotten.items() if concerns(target)]
     if not is_recent(entry):

@@ -12,7 +12,6 @@ from cleann_backend.errors import InputError
 from cleann_backend.shield.learning.lessons import carried_over, is_same_victim, with_lessons
 from cleann_backend.shield.learning.teacher import MOST_LESSONS
 from cleann_backend.stages import Blueprint
-from cleann_backend.victim.reading.fingerprints import same_source
 
 DROP = "give --drop-triggers to serve it without them"
 _LEAST_STILL_RECOGNISED = 0.75
@@ -21,7 +20,7 @@ _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 
 
 def can_carry(old: Blueprint, new: Blueprint) -> bool:
-    return same_source(old.victim, new.victim) and is_same_victim(old.victim.spec, new.victim.spec)
+    return is_same_victim(old.victim, new.victim)
 
 
 def with_triggers_of(old: Blueprint, new: Blueprint) -> Blueprint:
