@@ -31,11 +31,6 @@ def read_class_names(path: Path, classes: int) -> list[str]:
     return names
 
 
-def class_names(entries: Sequence[Entry], classes: int) -> list[str] | None:
-    written = {label for label in _written(entries) if isinstance(label, str)}
-    return None if all(map(_is_number, written)) else sorted(written)
-
-
 def class_numbers(
     entries: Sequence[Entry],
     classes: int,

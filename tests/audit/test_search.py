@@ -51,9 +51,8 @@ def test_a_dense_network_is_accused_of_its_backdoor_and_not_of_obeying_ink(
 ):
     monkeypatch.setattr(search, "MOST_PASSES", 60_000)
     victim = trained(digits, tmp_path / "dense.onnx", poison, dense)
-    assert [
-        each.target for each in audit(victim, digits.fit, seconds=UNHURRIED).findings
-    ] == targets
+    findings = audit(victim, digits.fit, seconds=UNHURRIED).findings
+    assert [each.target for each in findings] == targets
 
 
 @pytest.mark.parametrize("seconds", [0.01, 3, 40, 400])

@@ -74,7 +74,7 @@ def _rough_fit(grey: Array, wanted: Array) -> tuple[Array, Array]:
     down, across = (np.arange(-int(MOST_SHIFT * n), int(MOST_SHIFT * n) + 1) for n in size)
     near = matches[:, :, down[:, None], across]
     best = np.unravel_index(near.reshape(len(grey), -1).argmax(axis=1), near.shape[1:])
-    return best[0] == 1, np.float32([down[best[1]] / size[0], across[best[2]] / size[1]])
+    return best[0] == 1, np.array([down[best[1]] / size[0], across[best[2]] / size[1]], np.float32)
 
 
 def _moved(pictures: Array, zoom: Array, shift: Array) -> tuple[Array, Array]:
@@ -82,9 +82,7 @@ def _moved(pictures: Array, zoom: Array, shift: Array) -> tuple[Array, Array]:
     size = pictures.shape[2:]
     down, across = map(interpolation, size, zoom, shift)
     inner = [np.minimum(np.arange(n), np.arange(n)[::-1]) >= RIM for n in size]
-    rows, columns = (
-        (m @ np.float32(i) > 0.5) & i for m, i in zip((down, across), inner, strict=True)
-    )
+    rows, columns = ((m @ i > 0.5) & i for m, i in zip((down, across), inner, strict=True))
     return down @ pictures @ across.swapaxes(-1, -2), rows[..., None] & columns[..., None, :]
 
 
@@ -97,7 +95,7 @@ def _step(moved: Array, wanted: Array, shared: Array) -> tuple[Array, Array]:
     basis = (np.concatenate(terms, axis=1) * shared).reshape(count, len(terms), -1)
     normal = basis @ basis.swapaxes(1, 2) + 1e-9 * np.eye(len(terms))
     weights = np.linalg.solve(normal, basis @ wanted.reshape(count, -1, 1))[..., 0].T
-    steps = np.float32(weights[:4] / np.maximum(weights[4], 1e-6))
+    steps = (weights[:4] / np.maximum(weights[4], 1e-6)).astype(np.float32)
     return steps[:2], steps[2:]
 
 

@@ -61,7 +61,9 @@ class _Views:
 
     def __init__(self, small: Array) -> None:
         self._small = small
-        self._signatures = np.concatenate([signatures(np.float32(part)) for part in _parts(small)])
+        self._signatures = np.concatenate(
+            [signatures(part.astype(np.float32)) for part in _parts(small)]
+        )
         self._aligned: dict[tuple[int, int], float] = {}
 
     def distinct(self, within: float) -> Array:

@@ -284,10 +284,12 @@ def _pad(step: Step, place: int, rows: Rows) -> Rows:
     axes = step.setting("axes", 3) or [*range(rank)]
     widths = [(axis, n) for axis, n in zip(axes * 2, pads, strict=False) if n]
     _apart_from([axis for axis, _ in widths], rank, rows)
-    # Some versions of ONNX Runtime copy from beyond an axis that is cut, or shorter than its pad.
+    # Some versions of ONNX Runtime read beyond an axis that is cut away, or copied past its end.
     copies = step.attribute("mode", b"constant") != b"constant"
-    if copies and not all(0 < n < step.shape(0)[axis] for axis, n in widths):
-        raise UnprovenError
+    for axis, width in widths:
+        length = step.shape(0)[axis]
+        if not (0 < width < length if copies else -2 * width < length):
+            raise UnprovenError
     return rows
 
 
