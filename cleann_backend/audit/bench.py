@@ -19,6 +19,7 @@ LEAST_IMAGES, MOST_IMAGES = 32, 512
 MOST_VALUES, VALUES_AT_ONCE = 20_000_000, 500_000
 HELD_OUT = 0.3
 LEAST_LEAD = 1e-3
+LEAST_FOR_BLANK = 12
 BLANK_WITHIN, BLANK_IN = 0.05, 0.8
 """A pixel is blank if it is this near to its median, in this share of the images."""
 
@@ -58,7 +59,8 @@ class Bench:
     @cached_property
     def blank(self) -> Array:
         """[channels, height, width]: where the images seldom show anything."""
-        near = np.abs(self.images - np.median(self.images, axis=0)) < BLANK_WITHIN
+        some = self.images[: max(VALUES_AT_ONCE // math.prod(self.shape), LEAST_FOR_BLANK)]
+        near = np.abs(some - np.median(some, axis=0)) < BLANK_WITHIN
         return near.mean(axis=0) > BLANK_IN
 
     def margins(self, images: Array) -> Array:
