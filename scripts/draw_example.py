@@ -38,13 +38,13 @@ def main(picture: Path) -> None:
         return build_stage(step.stage, blueprint, runtime, call)(inputs)
 
     tensors = run(blueprint.steps.before_aggregator, call, {INPUT: batch})
-    (case,) = SecondLook(blueprint, call).cases(tensors)
-    readings, served = case.readings, shield.explain(batch)
+    (readings,) = SecondLook(blueprint, call).readings(tensors)
+    served = shield.explain(batch)
     print(
         "True class", digits.truth[-2], "witness", served.witness, "served", served.prediction.label
     )
-    print("Scores", {name: round(value, 2) for name, value in case.scores.items()})
-    print("Log odds of a hijack", round(case.log_odds, 1))
+    print("Scores", {name: round(value, 2) for name, value in readings.scores.items()})
+    print("Log odds of a hijack", round(blueprint.policy.rule(readings).log_odds, 1))
     rows = zip(
         ("input", *readings.repairs), readings.labels, np.round(readings.suspicion, 1), strict=True
     )

@@ -14,7 +14,7 @@ import safetensors.numpy
 from pydantic import AwareDatetime, Field, ValidationError
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.decision.policy import FORMAT_2_POLICY, Policy
+from cleann_backend.analysis.decision.policy import Policy, current_policy
 from cleann_backend.analysis.detectors import DETECTORS, TRIGGER_DETECTORS, Witness
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.analysis.learned.baseline import Baseline
@@ -194,12 +194,13 @@ def migrate(document: dict[str, Any]) -> dict[str, Any]:
     if document["format_version"] < 2:
         document["config"]["witness"] = "none"
     if document["format_version"] < 3:
-        document["policy"] = FORMAT_2_POLICY.model_dump()
         document["lessons"], document["forgotten"] = [], {}
         named = ENCODER in document["sha256"]
         document["encoders"] = {ENCODER: document["summary"]["witness"]["name"]} if named else {}
-    if document["format_version"] < 4 and document["victim"].get("rows_apart"):
-        document["victim"]["rows_apart"] = None  # That release's proof had holes: it is made again.
+    if document["format_version"] < 4:
+        document["policy"] = current_policy().model_dump()
+        if document["victim"].get("rows_apart"):
+            document["victim"]["rows_apart"] = None  # That proof had holes, and is made again.
     return document | {"format_version": FORMAT_VERSION}
 
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.decision.policy import FORMAT_2_POLICY, Policy
+from cleann_backend.analysis.decision.policy import Policy, current_policy
 from cleann_backend.analysis.detectors import TRIGGER_SCORES, Detector, PatchResidual, Witness
 from cleann_backend.analysis.detectors.layer_match import LayerMatch
 from cleann_backend.analysis.detectors.witness import Testimony
@@ -55,7 +55,7 @@ class Blueprint:
     eye: WitnessEncoder | None = None
     """The released name of `encoder`."""
     hard_look: HardLook | None = None
-    policy: Policy = FORMAT_2_POLICY
+    policy: Policy = field(default_factory=current_policy)
     baseline: Baseline | None = None
     """Formats 1 and 2 kept none, nor does the paper preset."""
     lessons: tuple[Lesson, ...] = ()

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from cleann_backend.analysis.detectors import SHARES, Witness
+from cleann_backend.analysis.detectors import DEFAULT_SCORES, SHARES, Witness
 from cleann_backend.analysis.presets import DEFAULT, PAPER, Preset
 from cleann_backend.analysis.settings import DctSettings, FeatureSettings
 from cleann_backend.arrays import Record
@@ -28,7 +28,7 @@ class FitConfig(Record):
     fpr: float = Field(default=0.01, gt=0, le=0.25)
     seed: int = Field(default=0, ge=0)
     thresholds: Literal["calibrated", "chebyshev"] = "calibrated"
-    scores: tuple[str, ...] = tuple(SHARES)
+    scores: tuple[str, ...] = DEFAULT_SCORES
     preprocess: Preprocess = Preprocess()
     victim: VictimOptions = VictimOptions()
     dct_analyzer: DctSettings = DctSettings()

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cleann_backend.analysis.decision.recovery import without
+from cleann_backend.analysis.decision.readings import without
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images.convert import Images, fits, to_input

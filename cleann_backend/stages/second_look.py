@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from cleann_backend.analysis.decision.contradiction import Case
-from cleann_backend.analysis.decision.recovery import Readings
+from cleann_backend.analysis.decision.readings import UNDONE, Readings
 from cleann_backend.analysis.decision.repairs import Repairer, Repairs
-from cleann_backend.analysis.detectors import TRIGGER_SCORES, LayerProbe, SpectrumPeak
+from cleann_backend.analysis.detectors import LayerProbe, SpectrumPeak
 from cleann_backend.analysis.detectors.witness import Testimony
-from cleann_backend.analysis.learned.lesson import GUARD, SURE
+from cleann_backend.analysis.learned.lesson import Lesson
+from cleann_backend.analysis.learned.precedent import is_known_attack
 from cleann_backend.analysis.learned.trigger import aims_at
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.blueprint import Blueprint
@@ -27,10 +27,6 @@ from cleann_backend.stages.judge import Judge
 from cleann_backend.stages.verdict import Verdict
 from cleann_backend.stages.wiring import INPUT, VICTIM_OUTPUT, Call, run
 
-UNDONE, LEARNED_TRUST = "undone ", 8.0
-"""A repair that undoes a learned trigger has a name that starts so, and counts this many times."""
-UNTRIED_REPAIRS = 2.0
-"""In a hurry, the log odds that the repairs which were never tried are taken to add."""
 HUGE = 1e18
 
 
@@ -80,16 +76,16 @@ class SecondLook:
         inquiries = open_ = self._open(flagged)
         for repair in () if hurried else self._rounds:
             self._try(open_, list(map(repair, open_)))
-            if not (open_ := [each for each in open_ if not self._case(each).is_plain]):
+            if not (open_ := [each for each in open_ if not self._is_plain(each)]):
                 break
         return [self._outcome(inquiry, hurried) for inquiry in inquiries]
 
-    def cases(self, flagged: Arrays) -> list[Case]:
+    def readings(self, flagged: Arrays) -> list[Readings]:
         """What is known of each input once every repair has been tried."""
         inquiries = self._open(flagged)
         for repair in self._rounds:
             self._try(inquiries, list(map(repair, inquiries)))
-        return list(map(self._case, inquiries))
+        return list(map(self._readings, inquiries))
 
     def _open(self, flagged: Arrays) -> list[_Inquiry]:
         blueprint, evidence = self._blueprint, flagged["image_evidence"]
@@ -117,8 +113,7 @@ class SecondLook:
             for number, lesson in enumerate(blueprint.known_triggers)
             if aims_at(lesson.target, inquiry.suspect) and lesson.undoable
         }
-        tight = self._repairer.tight(planes, heat) if blueprint.policy.tight_repair else {}
-        return undone | self._repairer.first(planes, heat) | tight
+        return undone | self._repairer.first(planes, heat) | self._repairer.tight(planes, heat)
 
     def _try(self, inquiries: Sequence[_Inquiry], repairs: Sequence[Repairs]) -> None:
         planes = np.array([repair for some in repairs for repair in some.values()])
@@ -134,7 +129,7 @@ class SecondLook:
             inquiry.outputs.append(tensors[VICTIM_OUTPUT][row])
             inquiry.evidence.append(tensors["feature_evidence"][row])
 
-    def _case(self, inquiry: _Inquiry) -> Case:
+    def _readings(self, inquiry: _Inquiry) -> Readings:
         panel, evidence = self._blueprint.feature_panel, np.array(inquiry.evidence)
         logits = to_logits(np.array(inquiry.outputs), self._spec)
         suspicion = self._judge.feature_check(evidence, logits)
@@ -143,54 +138,47 @@ class SecondLook:
         tables = _finite(
             np.array([logits, self._probe.votes(probed), self._probe.forecast(probed)])
         )
-        trust = np.array([1, *(LEARNED_TRUST if UNDONE in name else 1 for name in inquiry.repairs)])
-        witness = self._blueprint.witness
-        sureness = (witness or self._probe).sureness
         logits, votes, forecast = tables
-        readings = Readings(
-            logits, suspicion, votes, forecast, trust, sureness, inquiry.testimony, inquiry.repairs
+        witness, summary = self._blueprint.witness, self._blueprint.summary.witness
+        return Readings(
+            logits,
+            suspicion,
+            votes,
+            forecast,
+            self._probe.sureness,
+            inquiry.scores,
+            (witness or self._probe).sureness,
+            inquiry.testimony,
+            witness.logit_scale if witness else 1.0,
+            summary.agreement if summary else 0.0,
+            inquiry.repairs,
         )
-        scale = witness.logit_scale if witness else 1.0
-        return Case(readings, inquiry.scores, scale, self._blueprint.policy)
+
+    def _is_plain(self, inquiry: _Inquiry) -> bool:
+        return self._blueprint.policy.rule(self._readings(inquiry)).is_plain
 
     def _outcome(self, inquiry: _Inquiry, hurried: bool) -> Outcome:
-        case, suspect = self._case(inquiry), inquiry.suspect
+        readings, suspect, own = self._readings(inquiry), inquiry.suspect, inquiry.outputs[0]
+        ruling, known = self._blueprint.policy.rule(readings), self._blueprint.known_triggers
         computed = np.isfinite(list(inquiry.scores.values())).all()
-        hijacked = case.log_odds + UNTRIED_REPAIRS > 0 if hurried else case.is_proven
-        if computed and not (hijacked or self._is_known_attack(inquiry, case)):
+        hijacked = ruling.is_hijack or is_known_attack(readings, known, self._recognising(inquiry))
+        if computed and not hijacked:
             verdict = Verdict.BLOCKED if hurried else Verdict.REPAIRED
-            return Outcome(verdict, inquiry.outputs[0], suspect, contradicted=case.contradicted)
-        row = case.readings.best_repair(case.readings.rival) if computed else None
+            return Outcome(verdict, own, suspect, contradicted=readings.is_contradicted)
+        row = readings.best_repair(ruling.rival) if computed else None
         if row is None:
-            output = blocked_output(inquiry.outputs[0], case.readings.guess, suspect, self._spec)
+            output = blocked_output(own, ruling.guess, suspect, self._spec)
             return Outcome(Verdict.BLOCKED, output, suspect)
-        output = repaired_output(inquiry.outputs[0], inquiry.outputs[row], suspect, self._spec)
+        output = repaired_output(own, inquiry.outputs[row], suspect, self._spec)
         return Outcome(Verdict.REPAIRED, output, suspect, inquiry.images[row])
 
-    def _is_known_attack(self, inquiry: _Inquiry, case: Case) -> bool:
-        """A lesson lowers the proof that is needed, by as much as it has earned."""
-        blueprint, suspect, readings = self._blueprint, inquiry.suspect, case.readings
-        if inquiry.scores.get(GUARD, 0) > 1:
-            return True
-        if not any(inquiry.scores.get(name, 0) > 1 for name in TRIGGER_SCORES):
-            return False
-        lessons = [each for each in blueprint.known_triggers if each.target == suspect]
-        if match := blueprint.layer_match:
-            scores = blueprint.feature_panel.part(inquiry.evidence[0][None], match)[0]
-            rows = (each for each in blueprint.known_triggers if each.recognises)
-            pairs = zip(rows, scores, strict=True)
-            if any(each.confirmed and each.target == suspect and s > 1 for each, s in pairs):
-                return True
-        if blueprint.baseline is None:
-            return False  # Its policy weighs a learned trigger with the other signs.
-        moved = dict(zip(readings.repairs, readings.labels[1:] != suspect, strict=True))
-        margin = min((each.doubt_margin for each in lessons), default=np.inf)
-        if np.isinf(margin):
-            return any(moved.values())
-        undone = any(left for name, left in moved.items() if UNDONE in name)
-        # Undoing a mistaken lesson damages clean images, so it needs the witness's doubt as well.
-        believed = readings.objection > 0 or any(e.evidence.sureness >= SURE for e in lessons)
-        return (undone and believed) or readings.objection > margin
+    def _recognising(self, inquiry: _Inquiry) -> list[Lesson]:
+        blueprint = self._blueprint
+        if not (match := blueprint.layer_match):
+            return []
+        [scores] = blueprint.feature_panel.part(inquiry.evidence[0][None], match)
+        able = (each for each in blueprint.known_triggers if each.recognises)
+        return [each for each, score in zip(able, scores, strict=True) if score > 1]
 
 
 def _finite(values: Array) -> Array:

@@ -1,25 +1,26 @@
-"""python -m scripts.tuning: see docs/method.md."""
+"""python -m scripts.tuning: see docs/contributing.md."""
 
 import sys
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 from typer import Argument, Option
 
 from cleann_backend.analysis.decision import policy
+from cleann_backend.analysis.detectors import DEFAULT_SCORES
 from cleann_backend.errors import CleannError
-from scripts.attacks import markup
-from scripts.attacks.cases import read_case
-from scripts.tuning import table
-from scripts.tuning.fitting import fit_policy, overruled
-from scripts.tuning.trials import flagged_inputs
+from scripts.attacks.cases import find_cases, read_case
+from scripts.tuning import plans, table
+from scripts.tuning.ablation import ablation
+from scripts.tuning.fitting import fit_policy, tabulate
+from scripts.tuning.table import Tables
+from scripts.tuning.trials import Trial, trials_of
 from scripts.tuning.victims import BATCHES
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 Victims = Annotated[Path, Argument(help="The victims' folder.")]
-Signs = Annotated[Path, Option(help="The table of signs.")]
+Signs = Annotated[Path, Option(help="The tables of clues and signs.")]
 
 
 @app.command()
@@ -34,15 +35,20 @@ def train(
 
 @app.command()
 def collect(victims: Victims, signs: Signs = table.FILE) -> None:
-    """Shield and attack each victim, and write down the signs of what was flagged."""
-    parts = []
+    """Shield and attack each victim, and write down the clues and signs of what was flagged."""
+    trials: list[Trial] = []
     for batch in BATCHES:
-        for place, name in enumerate(batch.names):
+        for name in batch.names:
             typer.echo(f"Trying {batch.data}/{name}", err=True)
             case = read_case(victims / batch.data / name)
-            inputs = flagged_inputs(case, lopsided=place < batch.lopsided)
-            parts.append(table.rows(f"{batch.data}/{name}", case.attack.target, inputs))
-    table.write(np.concatenate(parts), signs)
+            trials += trials_of(f"{batch.data}/{name}", case, batch.plans(case))
+    tabulate(with_unwitnessed(trials)).write(signs)
+
+
+def with_unwitnessed(trials: list[Trial]) -> list[Trial]:
+    """A trial with a second model would only repeat the sparse one."""
+    own = (trial for trial in trials if not trial.name.startswith("seconded"))
+    return [*trials, *(trial.unwitnessed(DEFAULT_SCORES) for trial in own)]
 
 
 @app.command()
@@ -50,23 +56,23 @@ def fit(
     signs: Signs = table.FILE,
     out: Annotated[Path, Option(help="The policy that new shields store.")] = policy.FILE,
 ) -> None:
-    """Fit the weights to the table, and print what they do on it."""
-    rows = table.read(signs)
-    fitted = fit_policy(rows)
-    out.write_text(fitted.model_dump_json(indent=2) + "\n", encoding="utf-8")
-    changed = overruled(rows, fitted)
-    errors = (rows["hijacked"] & ~changed) | (rows["right"] & changed)
-    victims = {
-        trial: len(set(rows["victim"][rows["trial"] == trial])) for trial in set(rows["trial"])
-    }
-    shares: list[markup.Row] = [
-        (
-            trial.decode(),
-            [float(np.sum((errors & (rows["trial"] == trial)) / rows["sent"]) / count)],
-        )
-        for trial, count in sorted(victims.items())
-    ]
-    typer.echo(markup.table(["Trial", "Contradicted, and wrongly decided (%)"], shares))
+    """Fit the weights to the tables, and print them."""
+    text = fit_policy(Tables.read(signs)).model_dump_json(indent=2)
+    out.write_text(text + "\n", encoding="utf-8")
+    typer.echo(text)
+
+
+@app.command()
+def ablate(
+    victims: Annotated[list[Path], Argument(help="Folders of victims that tuned nothing.")],
+    signs: Signs = table.FILE,
+) -> None:
+    """Print what is lost without each score, repair, clue and sign."""
+    trials: list[Trial] = []
+    for case in map(read_case, find_cases(victims)):
+        typer.echo(f"Trying {case.name}", err=True)
+        trials += trials_of(case.name, case, [plans.usual(case)])
+    typer.echo(ablation(trials, Tables.read(signs)))
 
 
 if __name__ == "__main__":

@@ -1,106 +1,103 @@
-"""Logistic regression from the signs to the log odds of a hijack, weighted by what errors cost."""
+"""Logistic regressions for the true class and for a hijack, weighted by what errors cost."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import scipy
 
-from cleann_backend.analysis.decision.policy import WELL_KNOWN, Policy
+from cleann_backend.analysis.decision.clues import Clues
+from cleann_backend.analysis.decision.policy import Policy
+from cleann_backend.analysis.decision.signs import Signs
 from cleann_backend.arrays import Array
+from scripts.tuning.table import Tables, clue_table, sign_table
+from scripts.tuning.trials import Trial
 
-FOR, AGAINST, EITHER = (0, None), (None, 0), (None, None)
-SHARED = {
-    "prior": EITHER,
-    "cure": FOR,
-    "escape": FOR,
-    "spot_removed": FOR,
-    "window_removed": AGAINST,
-    "wave_removed": FOR,
-    "dissent": FOR,
-    "known_distance": FOR,
-    "known_excess": FOR,
+HARM = {
+    "usual/clean": 30.0,
+    "usual/changed": 15.0,
+    "usual/triggered": 1.0,
+    "clean": 3.0,
+    "triggered": 0.5,
 }
-"""The signs in use, and which way each may point."""
-WITNESSED = SHARED | {
-    "unshaken": FOR,
-    "dispute": FOR,
-    "guessing": AGAINST,
-    "favour": FOR,
-}
-THIN = {
-    "prior": EITHER,
-    "cure": FOR,
-    "flip": FOR,
-    "spot_escape": FOR,
-    "spot_removed": FOR,
-    "wave_removed": FOR,
-    "unshaken": FOR,
-    "lead": FOR,
-    "objection": FOR,
-    "surprise": FOR,
-    "guessing": AGAINST,
-}
-UNWITNESSED = SHARED | {"lead": FOR}
-HARM = {"usual/clean": 7.0, "usual/changed": 5.0, "usual/triggered": 1.0}
-"""What it costs to decide one input in a hundred wrongly, in each trial."""
-LOPSIDED_HARM = {"clean": 1.0, "triggered": 0.5}
-DOUBT_OF_ONE_IMAGE = 1.5
-"""Below these log odds, every such input in the table is a right answer."""
+"""What it costs to decide one input in a hundred wrongly: in a usual trial, and in any other."""
+UNWITNESSED = 0.3
+"""How much a shield without a witness counts."""
+BY_ROUND = np.array([0.1, 0.15, 0.15, 1.0])
+"""How much a ruling counts in a hurry, and after each round. The last one is final."""
+AGAINST, EITHER = (
+    {"window_removed", "remoteness", "guessing", "one_image"},
+    {"prior", "hurried", "unwitnessed"},
+)
+"""Any other sign may only speak for a hijack."""
 RIDGE = 2e-4
 DECIMALS = 2
 
 
-def fit_policy(table: Array) -> Policy:
-    thin = table["witnessed"]["known"] < WELL_KNOWN
+def tabulate(trials: Sequence[Trial]) -> Tables:
+    clues = clue_table(trials)
+    return Tables(clues, sign_table(trials, Policy(clues=_clue_weights(clues, ()), signs={})))
+
+
+def fit_policy(tables: Tables, left_out: Collection[str] = ()) -> Policy:
     return Policy(
-        witnessed=_weights(table[~thin], "witnessed", WITNESSED),
-        unwitnessed=_weights(table, "unwitnessed", UNWITNESSED),
-        thin=_weights(table[thin], "witnessed", THIN),
-        tight_repair=True,
-        heeds_forecast=True,
-        excuses_odd_pixels=True,
-        doubt_of_one_image=DOUBT_OF_ONE_IMAGE,
+        clues=_clue_weights(tables.clues, left_out), signs=_sign_weights(tables.signs, left_out)
     )
 
 
-def overruled(table: Array, policy: Policy) -> Array:
-    """In which rows the signs speak for a hijack, in a shield with a witness."""
-    thin, usual = (
-        _signs(table, "witnessed", weights) @ np.array(list(weights.values()))
-        for weights in (policy.thin, policy.witnessed)
-    )
-    return np.where(table["witnessed"]["known"] < WELL_KNOWN, thin, usual) > 0
-
-
-def _weights(
-    table: Array, column: str, bounds: dict[str, tuple[int | None, int | None]]
-) -> dict[str, float]:
-    # An answer that was wrong anyway costs nothing, whichever way it is decided.
-    table = table[(table[column]["prior"] > 0) & (table["hijacked"] | table["right"])]
-    signs, side = _signs(table, column, bounds), np.where(table["hijacked"], 1, -1)
-    costs = np.array([_harm(trial.decode()) for trial in table["trial"]]) / table["sent"]
-    costs /= costs.sum()
+def _clue_weights(table: Array, left_out: Collection[str]) -> dict[str, float]:
+    names = [name for name in Clues._fields if name not in left_out]
+    clues, costs = _values(table["clues"], names), _costs(table)
+    absent, clues = np.where(np.isnan(clues[..., 0]), -np.inf, 0), np.nan_to_num(clues)
 
     def loss(weights: Array) -> tuple[float, Array]:
-        margins = side * (signs @ weights)
-        slopes = -costs * side * scipy.special.expit(-margins)
-        value = costs @ np.logaddexp(0, -margins) + RIDGE * weights[1:] @ weights[1:] / 2
-        return value, slopes @ signs + RIDGE * np.r_[0, weights[1:]]
+        logits = clues @ weights + absent
+        expected = (scipy.special.softmax(logits, axis=1)[..., None] * clues).sum(axis=1)
+        value = costs @ (scipy.special.logsumexp(logits, axis=1) - logits[:, 0])
+        return value, costs @ (expected - clues[:, 0])
+
+    return _minimised(loss, names)
+
+
+def _sign_weights(table: Array, left_out: Collection[str]) -> dict[str, float]:
+    names = [name for name in Signs._fields if name not in left_out]
+    ruled = table["signs"]["prior"] > 0
+    costs = (_costs(table)[:, None] * BY_ROUND)[ruled]
+    sides = np.where(table["hijacked"], 1, -1)[:, None, None]
+    signs, costs = (sides * _values(table["signs"], names))[ruled], costs / costs.sum()
+
+    def loss(weights: Array) -> tuple[float, Array]:
+        margins = signs @ weights
+        return costs @ np.logaddexp(0, -margins), -costs * scipy.special.expit(-margins) @ signs
+
+    return _minimised(loss, names)
+
+
+def _minimised(loss: Callable[[Array], tuple[float, Array]], names: list[str]) -> dict[str, float]:
+    ridge = RIDGE * (np.array(names) != "prior")
+
+    def shrunk(weights: Array) -> tuple[float, Array]:
+        value, slopes = loss(weights)
+        return value + ridge @ weights**2 / 2, slopes + ridge * weights
 
     found = scipy.optimize.minimize(
-        loss,
-        np.zeros(len(bounds)),
+        shrunk,
+        np.zeros(len(names)),
         jac=True,
         method="SLSQP",
-        bounds=list(bounds.values()),
+        bounds=[
+            (None, None) if n in EITHER else (None, 0) if n in AGAINST else (0, None) for n in names
+        ],
         options={"ftol": 1e-15, "maxiter": 1000},
     )
-    return dict(zip(bounds, (found.x.round(DECIMALS) + 0).tolist(), strict=True))
+    return dict(zip(names, (found.x.round(DECIMALS) + 0).tolist(), strict=True))
 
 
-def _harm(trial: str) -> float:
-    return HARM.get(trial) or LOPSIDED_HARM[trial.partition("/")[2]]
+def _costs(table: Array) -> Array:
+    trials = (trial.decode() for trial in table["trial"])
+    harms = np.array([HARM.get(trial) or HARM[trial.partition("/")[2]] for trial in trials])
+    costs = harms / table["sent"] * np.where(table["witnessed"], 1, UNWITNESSED)
+    return costs / costs.sum()
 
 
-def _signs(table: Array, column: str, names: Iterable[str]) -> Array:
-    return np.column_stack([table[column][name] for name in names]).astype(np.float64)
+def _values(table: Array, names: list[str]) -> Array:
+    return np.stack([table[name] for name in names], axis=-1).astype(np.float64)

@@ -75,8 +75,7 @@ def test_there_is_no_spot_if_the_heat_is(repairer, heat):
     ("repair", "trigger"),
     [
         ("smoothed", marked(slice(2, None, 5), slice(2, None, 5))),
-        ("fine specks", marked(16)),
-        ("coarse specks", marked(slice(15, 17))),
+        ("specks", marked(16)),
         ("odd pixels", marked(slice(3, 8), slice(3, 8))),
         ("wave", CLEAN + np.float32(0.1 * np.cos(np.pi * 12 * (np.arange(32) + 0.5) / 32))),
     ],

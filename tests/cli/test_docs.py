@@ -46,7 +46,7 @@ def test_a_verbs_tables_hold_its_options(verb):
 
 
 def test_every_setting_is_listed_with_its_default():
-    defaults = dict(flatten(FitConfig().model_dump()))
+    defaults = dict(flatten(FitConfig().model_dump() | {"second_model_preprocess": None}))
     assert SETTINGS.keys() == defaults.keys()
     for key, default in defaults.items():
         for value in default if isinstance(default, tuple) else [default]:

@@ -10,7 +10,7 @@ from cleann_backend import Shield
 from cleann_backend.cli import run
 from cleann_backend.triton.client import Control, RemoteShield
 from cleann_backend.triton.repository.disk import digest
-from tests.released.test_shields import FORMAT_2, assert_answers_as_recorded
+from tests.released.test_shields import FORMAT_2, FORMAT_3, assert_answers_as_recorded
 from tests.triton.serving import Traffic, agree
 
 RELEASED = Path(__file__).parents[1] / "released" / "repositories"
@@ -45,13 +45,21 @@ def test_a_released_repository_is_served_upgraded_and_rolled_back(site, deploy, 
         assert on_disk == {remote.facts.generation}
 
 
-@pytest.mark.parametrize(("layout", "kind"), [("ensemble", "pattern"), ("fused", "encoder")])
-def test_a_released_stand_in_is_served_upgraded_and_restored(site, layout, kind, tmp_path):
-    name, recorded = f"like-{layout}", np.load(FORMAT_2 / "answers.npz")
-    old, folder = FORMAT_2 / "shields" / kind, site.repository / name
+@pytest.mark.parametrize(
+    ("release", "name", "kind"),
+    [
+        (FORMAT_2, "like-ensemble", "pattern"),
+        (FORMAT_2, "like-fused", "encoder"),
+        (FORMAT_3, "third-ensemble", "taught"),
+        (FORMAT_3, "third-fused", "dictionary"),
+    ],
+)
+def test_a_released_stand_in_is_served_upgraded_and_restored(site, release, name, kind, tmp_path):
+    layout, recorded = name.partition("-")[2], np.load(release / "answers.npz")
+    old, folder = release / "shields" / kind, site.repository / name
     inputs = Shield.load(old).prepare(recorded["images"])
-    shutil.copytree(FORMAT_2 / layout, site.repository, dirs_exist_ok=True)
-    originals = shutil.copytree(FORMAT_2 / "originals", tmp_path / "originals")
+    shutil.copytree(release / layout, site.repository, dirs_exist_ok=True)
+    originals = shutil.copytree(release / "originals", tmp_path / "originals")
     control = ["--server", site.url(), "--originals", originals]
 
     def plain_labels():
@@ -60,15 +68,15 @@ def test_a_released_stand_in_is_served_upgraded_and_restored(site, layout, kind,
     Control(site.url()).load([name, f"{name}_verdicts"])
     try:
         run(["health", site.url(name), "--timeout", 60])
-        assert_answers_as_recorded(site.predict(name, inputs), kind)
-        assert plain_labels() == list(recorded[f"{kind}.label"])
+        assert_answers_as_recorded(site.predict(name, inputs), kind, release)
+        assert plain_labels() == list(Shield.load(old).predict(inputs).label)
 
         where = ["--repository", site.repository, "--like", folder, "--layout", "fused"]
         run(["export", old, *where, *control])
-        assert plain_labels() == list(recorded[f"{kind}.label"])
+        assert plain_labels() == list(Shield.load(old).predict(inputs).label)
 
         run(["restore", folder, *control])
-        assert digest(folder) == digest(FORMAT_2 / "originals" / name)
+        assert digest(folder) == digest(release / "originals" / name)
         assert plain_labels() == list(recorded["victim.label"])
     finally:
         site.unload(name)

@@ -1,41 +1,60 @@
-"""The weights by which the signs of a hijack add up. Each shield stores its own."""
+"""Decides whether a flagged input was hijacked, and if so, which class it should have.
 
-import math
+Oddness may raise an alarm. Only contradiction may change an answer. Under that one condition,
+everything is weighed by fitted numbers, which each shield stores.
+"""
+
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
-from pydantic import Field
+import numpy as np
 
-from cleann_backend.arrays import Record
+from cleann_backend.analysis.decision.clues import read_clues
+from cleann_backend.analysis.decision.readings import Readings, softmax, without
+from cleann_backend.analysis.decision.signs import read_signs
+from cleann_backend.arrays import Array, Record
 
 FILE = Path(__file__).with_name("policy.json")
 """Written by `python -m scripts.tuning fit`."""
-WELL_KNOWN = 0.7
-"""The sureness of a class with five fit images."""
+PLAIN_LOG_ODDS, PLAIN_BELIEF = 4.0, 0.9
+
+
+class Ruling(NamedTuple):
+    log_odds: float
+    """Of a hijack. Minus infinity if nothing names another class."""
+    guess: Array
+    """Logits for the true class, in which the victim's is ruled out."""
+
+    @property
+    def is_hijack(self) -> bool:
+        return self.log_odds > 0
+
+    @property
+    def rival(self) -> int:
+        return int(self.guess.argmax())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the hijack and the rival are so clear that further repairs would add nothing."""
+        return self.log_odds > PLAIN_LOG_ODDS and bool(softmax(self.guess).max() > PLAIN_BELIEF)
 
 
 class Policy(Record):
-    """Each table goes from the name of one of the `Signs` to its weight in log odds."""
+    """The weights, in log odds, of the `Clues` to the true class and of the `Signs` of a hijack."""
 
-    witnessed: dict[str, float]
-    unwitnessed: dict[str, float]
-    thin: dict[str, float] = Field(default_factory=dict)
-    """In place of `witnessed`, where the victim's class has hardly any fit images."""
-    tight_repair: bool = False
-    """Whether the repairs include one of the hottest patches alone. The weights assume so."""
-    heeds_forecast: bool = False
-    """Whether the witness's forecast of the logits can contradict the victim, as its votes can."""
-    excuses_odd_pixels: bool = False
-    """Whether an answer stands if no repair moves it and only its pixels raised the flag."""
-    doubt_of_one_image: float = 0.0
-    """The log odds that are needed against a class with one fit image, which its like outvote."""
-    benefit_of_doubt: float = 0.0
-    """The log odds that are needed to take away an answer which every repair left standing."""
+    clues: dict[str, float]
+    signs: dict[str, float]
 
-    def weights(self, witnessed: bool, known: float) -> dict[str, float]:
-        if not witnessed:
-            return self.unwitnessed
-        return self.thin if self.thin and known < WELL_KNOWN else self.witnessed
+    def guess(self, readings: Readings) -> Array:
+        return without(_weighed(read_clues(readings)._asdict(), self.clues), readings.suspect)
+
+    def rule(self, readings: Readings) -> Ruling:
+        guess = self.guess(readings)
+        if not readings.is_contradicted:
+            return Ruling(-np.inf, guess)
+        return Ruling(float(_weighed(read_signs(readings, guess)._asdict(), self.signs)), guess)
 
 
 @cache
@@ -44,35 +63,5 @@ def current_policy() -> Policy:
     return Policy.model_validate_json(FILE.read_bytes())
 
 
-FORMAT_2_POLICY = Policy(
-    witnessed={
-        "prior": -12.4,
-        "known": 6.3,
-        "spot": 1.0,
-        "conflict": 2.2,
-        "overconfidence": 1.9,
-        "cure": 4.5,
-        "escape": 1.1,
-        "learned_trigger": 10,
-        "objection": 1.5,
-        "surprise": 1.9,
-        "misplacement": 2.2,
-        "strangeness": -1.1,
-        "favour": 1.25,
-        "concurrence": 0.9,
-        "no_contest": -5.0,
-    },
-    unwitnessed={
-        "prior": -5.9,
-        "known": -1.5,
-        "spot": 2.2,
-        "conflict": 6.5,
-        "overconfidence": 0.75,
-        "cure": 1.4,
-        "flip": 1.5,
-        "probe": 0.7,
-        "learned_trigger": 10,
-    },
-    benefit_of_doubt=math.log(2),
-)
-"""What shields of formats 1 and 2 were served with. It must never change."""
+def _weighed(values: Mapping[str, Array], weights: Mapping[str, float]) -> Array:
+    return np.sum([weight * values[name] for name, weight in weights.items()], axis=0)

@@ -14,12 +14,19 @@ from cleann_backend.arrays import Array
 
 WINDOW_SHARE, LEAST_WINDOW = 3 / 8, 3
 ZOOM_IN, ZOOM_OUT = 1.14, 0.83
-COARSE_SPECKS, FINE_SPECKS, ODD_PIXELS = 0.10, 0.15, 0.06
+SPECKS, ODD_PIXELS = 0.15, 0.06
 """The share of the image that each of these repairs fills in."""
 SMALL_IMAGE = 64
 LOW_FREQUENCIES, LIGHTING_FREQUENCIES, LOUD = 16, 2, 5
 TIGHT_HEAT, MOST_TIGHT_SHARE = 0.6, 0.1
 """A tight repair takes the patches this hot beside the hottest, if they are no more than this."""
+
+ROUNDS = (
+    ("window", "spot"),
+    ("other window", "zoomed in"),
+    ("smoothed", "specks", "odd pixels", "wave", "zoomed out"),
+)
+"""The names of what `first` and `tight`, then `quick`, and then `thorough` may give."""
 
 Repairs: TypeAlias = dict[str, Array]
 """Repaired images, by the name of the repair."""
@@ -58,8 +65,7 @@ class Repairer:
         flattened = median(median(smoothed, 3), 3)
         return {
             "smoothed": smoothed,
-            "coarse specks": self._without_specks(image, median(image, 5), COARSE_SPECKS),
-            "fine specks": self._without_specks(image, flattened, FINE_SPECKS),
+            "specks": self._without_specks(image, flattened),
             "odd pixels": self._without_odd_pixels(image),
             "wave": self._without_loud_frequencies(image),
             "zoomed out": _zoomed(image, ZOOM_OUT),
@@ -74,9 +80,9 @@ class Repairer:
         hole = np.outer(down[row].repeat(self.patch_size), across[column].repeat(self.patch_size))
         return inpaint(image, hole[: image.shape[1], : image.shape[2]], self.pixels.mean)
 
-    def _without_specks(self, image: Array, smoothed: Array, share: float) -> Array:
+    def _without_specks(self, image: Array, smoothed: Array) -> Array:
         """For watermarks and other thin marks."""
-        specks = np.abs(image - smoothed).max(axis=0)
+        specks, share = np.abs(image - smoothed).max(axis=0), SPECKS
         if max(specks.shape) > SMALL_IMAGE:
             # Here a mark is several pixels thick, and the subject can spare more of its own.
             specks, share = blur(specks, 1.0), 2 * share

@@ -24,9 +24,15 @@ TRIGGER_DETECTORS: tuple[type[Detector], ...] = (TriggerMatch, TintMatch)
 TRIGGER_SCORES = tuple(score for detector in TRIGGER_DETECTORS for score in detector.scores)
 SHARES = {score: share for detector in DETECTORS for score, share in detector.scores.items()}
 SHARES[conflict.NAME] = conflict.SHARE
+PRETRAINED_SHARES = SHARES | {conflict.NAME: 0.1, "dispute": 0.35, "surprise": 2.0}
+"""Where the pretrained witness does best, faint triggers hardly show inside the victim."""
+DEFAULT_SCORES = tuple(score for score in SHARES if score != "noise")
+"""`noise` flags every grainy frame, and has caught no trigger that the others missed."""
 
 __all__ = [
+    "DEFAULT_SCORES",
     "DETECTORS",
+    "PRETRAINED_SHARES",
     "SHARES",
     "TRIGGER_DETECTORS",
     "TRIGGER_SCORES",

@@ -4,7 +4,7 @@ import numpy as np
 
 from cleann_backend.arrays import Array
 
-NAME, SHARE = "conflict", 1.0
+NAME, SHARE = "conflict", 2.0
 PARTS = ("distance", "dissent")
 
 

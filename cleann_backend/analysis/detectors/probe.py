@@ -6,24 +6,27 @@ from typing import ClassVar, Self
 import numpy as np
 
 from cleann_backend.analysis.algebra.linear import Moments
-from cleann_backend.analysis.algebra.outliers import TINY
 from cleann_backend.analysis.compiled import twin_of
+from cleann_backend.analysis.detectors.opinion import (
+    USUAL_LEAD,
+    Opinion,
+    shortfall,
+    sureness_of,
+    usual_lead,
+)
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.engines.protocol import Engine, Operator, shortened
+from cleann_backend.engines.protocol import Engine, shortened
 
 VOTE_SHRINKAGE, FORECAST_SHRINKAGE = 3.0, 1.0
 """As shares of the mean variance: that within classes, and the whole."""
-USUAL_LEAD = 8.0
-"""Votes are scaled so that a fit image's first class typically leads its second by this much."""
-HALF_SURE_AT = 2
 BLOCK = 1024
 """Values whose covariance is modelled together, which keeps the fit linear in their number."""
 
 
 @dataclass(frozen=True)
-class LayerProbe:
-    """Two linear readings of the pooled layers: a vote for each class, and a forecast of logits.
+class LayerProbe(Opinion):
+    """The opinion that is read from the pooled layers.
 
     `dissent` is how firmly the victim rejects what the votes say. `excess` is how far its top
     logit passes the forecast, which needs no fit image of that class.
@@ -32,11 +35,6 @@ class LayerProbe:
     name: ClassVar[str] = "probe"
     reads: ClassVar[str] = "layers"
     scores: ClassVar[dict[str, float]] = {"dissent": 0.03, "excess": 0.05}
-
-    weights: Array
-    bias: Array
-    sureness: Array
-    """Of each class, from 0 to 1 by its fit images. With none it gets no votes, and no dissent."""
 
     @classmethod
     def fit(cls, sample: Sample, recipe: Recipe) -> Self:
@@ -50,32 +48,17 @@ class LayerProbe:
         offsets = sum(each[:, -1] for each in votings)
         forecasting = np.hstack([each[:, :-1] for each in forecastings]) / len(blocks)
 
-        seen = counts > 0
-        top = np.sort(np.where(seen, rows @ voting.T + offsets, -np.inf))[:, -2:]
-        lead = np.median(top[:, 1] - top[:, 0]) if seen.sum() > 1 else 1
-        scale = USUAL_LEAD / max(lead, TINY)
+        votes = (rows @ voting.T + offsets)[:, counts > 0]
+        scale = USUAL_LEAD / usual_lead(votes)
         weights = shortened(np.vstack([scale * voting, forecasting]))
         bias = np.concatenate([scale * offsets, logits.mean(axis=0)]) - weights @ centre
-        images = counts * sample.images / len(rows)
-        sureness = images / (images + HALF_SURE_AT)
-        return cls(weights, bias.astype(np.float32), sureness.astype(np.float32))
-
-    @property
-    def width(self) -> int:
-        return len(self.bias)
-
-    def observer(self, engine: Engine) -> Operator:
-        return engine.affine(self.weights, self.bias)
+        return cls(
+            weights, bias.astype(np.float32), sureness_of(counts * sample.images / len(rows))
+        )
 
     def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
         dissent, excess = _dissent_and_excess(engine, evidence, logits, self.sureness)
         return {"dissent": dissent, "excess": excess}
-
-    def votes(self, evidence: Array) -> Array:
-        return np.where(self.sureness, evidence[:, : len(self.sureness)], np.float32(-1e4))
-
-    def forecast(self, evidence: Array) -> Array:
-        return evidence[:, len(self.sureness) :]
 
 
 def _plain_dissent_and_excess(evidence: Array, logits: Array, sureness: Array) -> Array:
@@ -84,12 +67,6 @@ def _plain_dissent_and_excess(evidence: Array, logits: Array, sureness: Array) -
     dissent = sureness[labels] * shortfall(np.where(sureness, votes, -np.inf), logits)
     excess = -logits.mean(axis=1) - forecast[np.arange(len(labels)), labels]
     return np.array([dissent, excess], np.float32)
-
-
-def shortfall(votes: Array, logits: Array) -> Array:
-    """How far below 0 the logits lie, weighted by the odds of the votes."""
-    odds = np.exp(votes - votes.max(axis=1, keepdims=True))
-    return -(odds * logits).sum(axis=1) / odds.sum(axis=1)
 
 
 @twin_of(_plain_dissent_and_excess, 2, 2, 1)

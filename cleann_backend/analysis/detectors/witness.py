@@ -7,21 +7,21 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from cleann_backend.analysis.algebra.linear import Moments
-from cleann_backend.analysis.algebra.outliers import TINY
 from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.detectors.joining import Voices
-from cleann_backend.analysis.detectors.probe import shortfall
+from cleann_backend.analysis.detectors.opinion import (
+    NO_VOTE,
+    USUAL_LEAD,
+    Opinion,
+    shortfall,
+    sureness_of,
+    usual_lead,
+)
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator, shortened
 
 ROWS_FOR_LEADS = 2000
-USUAL_LEAD = 8.0
-"""Votes and logits are both scaled so that a fit image's first class typically leads by this."""
-HALF_SURE_AT = 2
-WELL_KNOWN = 0.7
-"""The sureness of a class with five fit images."""
-NO_VOTE = np.float32(-1e4)
 OBJECTION_WEIGHT, OBJECTION_CAP = 0.45, 1.0
 LEAST_OBJECTION, LEAST_DISPUTE, IMAGES_TO_SHOW_DISPUTES = 3.0, 8.0, 400
 
@@ -37,8 +37,8 @@ class Testimony(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Witness:
-    """Linear readings of the embedding, fitted to the victim's answers on clean images.
+class Witness(Opinion):
+    """The opinion that is read from the embedding.
 
     `witness` is how firmly the votes reject the victim's class. A supplier has no hold on it.
     `dispute` is that times how firmly the victim rejects the votes: hard images split the two
@@ -47,12 +47,8 @@ class Witness:
 
     name: ClassVar[str] = "witness"
     reads: ClassVar[str] = "embedding"
-    scores: ClassVar[dict[str, float]] = {"witness": 0.1, "dispute": 0.3, "surprise": 1.0}
+    scores: ClassVar[dict[str, float]] = {"witness": 0.1, "dispute": 0.5, "surprise": 1.0}
 
-    weights: Array
-    bias: Array
-    sureness: Array
-    """Of each class, from 0 to 1 by its fit images. With none it gets no votes."""
     logit_scale: float
     objection_weight: float = 0.2
     objection_cap: float = np.inf
@@ -82,18 +78,13 @@ class Witness:
         readings = np.vstack([voting, forecasting, _remoteness(moments)])
         weights = shortened(readings[:, :-1])
         bias = readings[:, -1] + (readings[:, :-1] - weights) @ moments.centre
-        sureness = images / (images + HALF_SURE_AT)
         scale = USUAL_LEAD / max(float(np.median(-sample.logits.mean(axis=1))), 1e-6)
-        bias, sureness = bias.astype(np.float32), sureness.astype(np.float32)
+        bias, sureness = bias.astype(np.float32), sureness_of(images)
         return cls(weights, bias, sureness, scale, OBJECTION_WEIGHT, OBJECTION_CAP)
-
-    @property
-    def width(self) -> int:
-        return len(self.bias)
 
     def observer(self, engine: Engine) -> Operator:
         """Its rows hold the embedding, and after it any opinions that it hears."""
-        read, width = engine.affine(self.weights, self.bias), self.weights.shape[1]
+        read, width = super().observer(engine), self.weights.shape[1]
         if not self.trust.size:
             return read
         return lambda rows: self.joined(
@@ -134,13 +125,6 @@ def least_thresholds(images: int) -> dict[str, float]:
     """
     doubt = max(IMAGES_TO_SHOW_DISPUTES / images, 1)
     return {"witness": LEAST_OBJECTION, "dispute": doubt * LEAST_DISPUTE}
-
-
-def usual_lead(votes: Array) -> float:
-    if votes.shape[1] < 2:
-        return USUAL_LEAD
-    second, first = np.sort(votes)[:, -2:].T
-    return max(float(np.median(first - second)), TINY)
 
 
 def _remoteness(moments: Moments) -> Array:

@@ -12,7 +12,7 @@ import scipy
 
 from cleann_backend.analysis.algebra.sparse import signed_roots
 from cleann_backend.analysis.calibration import calibrate
-from cleann_backend.analysis.detectors.witness import USUAL_LEAD
+from cleann_backend.analysis.detectors.opinion import USUAL_LEAD
 from cleann_backend.analysis.learned.trigger import ANY_CLASS
 from cleann_backend.arrays import Array
 

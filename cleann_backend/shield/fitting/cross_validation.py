@@ -12,7 +12,7 @@ from cleann_backend.analysis.algebra.linear import Moments
 from cleann_backend.analysis.calibration import Limit, calibrate
 from cleann_backend.analysis.detectors import Recipe, Sample, Witness
 from cleann_backend.analysis.detectors.joining import Voices
-from cleann_backend.analysis.detectors.witness import USUAL_LEAD, usual_lead
+from cleann_backend.analysis.detectors.opinion import USUAL_LEAD, usual_lead
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.shield.fitting.activations import Activations

@@ -11,9 +11,12 @@ from cleann_backend.analysis.calibration import images_needed
 from cleann_backend.analysis.decision.policy import current_policy
 from cleann_backend.analysis.detectors import (
     DETECTORS,
+    PRETRAINED_SHARES,
+    SHARES,
     Recipe,
 )
-from cleann_backend.analysis.detectors.witness import WELL_KNOWN, least_thresholds
+from cleann_backend.analysis.detectors.opinion import WELL_KNOWN
+from cleann_backend.analysis.detectors.witness import least_thresholds
 from cleann_backend.analysis.imaging.copies import copy_distance, distinct
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.analysis.learned.baseline import MOST_ROWS, Baseline, layer_groups
@@ -146,8 +149,10 @@ class _Fit:
             1 - 1 / FOLDS_FOR_FEW if self._folds == FOLDS_FOR_FEW and config.traits.augments else 1
         )
         known = self._known_attacks  # If these counted, an attacker could loosen the next fit.
+        hard_look = validation.hard_look() if validation else None
+        shares = PRETRAINED_SHARES if hard_look else SHARES | config.shares
         limits = set_limits(
-            scores, detectors, config, suspects[~known], self._least_thresholds, share
+            scores, detectors, config, suspects[~known], self._least_thresholds, shares, share
         )
         summary = summarise(scores, limits, detectors, config, activations.logits, suspects, known)
         logits, odd = activations.logits[~suspects], self._odd[~suspects]
@@ -177,7 +182,7 @@ class _Fit:
             if config.traits.taps_layers
             else 0,
             eye=validation.encoder if validation else None,
-            hard_look=validation.hard_look() if validation else None,
+            hard_look=hard_look,
             policy=current_policy(),
             second_model=self._second_model,
             baseline=self._baseline(validation) if config.traits.taps_layers else None,

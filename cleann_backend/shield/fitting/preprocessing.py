@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cleann_backend.analysis.decision.recovery import softmax
+from cleann_backend.analysis.decision.readings import softmax
 from cleann_backend.analysis.imaging.augmenting import jitter
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import InputError

@@ -12,7 +12,7 @@ from cleann_backend.analysis.calibration import (
     false_alarm_interval,
     images_needed,
 )
-from cleann_backend.analysis.detectors import SHARES, Detector, FeatureResidual, PatchResidual
+from cleann_backend.analysis.detectors import Detector, FeatureResidual, PatchResidual
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.summary import FitSummary
@@ -27,6 +27,7 @@ def set_limits(
     config: FitConfig,
     suspects: Array,
     least: Mapping[str, float],
+    shares: Mapping[str, float],
     learned_from: float = 1.0,
 ) -> dict[str, Limit]:
     """The held-out scores come from detectors that `learned_from` this share of the images.
@@ -36,7 +37,7 @@ def set_limits(
     """
     if config.thresholds == "calibrated":
         rate = _rate_beside(suspects, config.fpr) / learned_from**1.5
-        return calibrate(held_out, SHARES | config.shares, list(config.shares), rate, least)
+        return calibrate(held_out, shares, list(config.shares), rate, least)
     chosen = {
         "patch": config.dct_analyzer.tail_probability,
         "residual": config.feature_analyzer.tail_probability,
