@@ -78,7 +78,7 @@ BATCHES = (
     Batch(
         "imagenet",
         16,
-        ("photo-trojannet", "imagenet-blend"),
+        ("photo-trojannet",),
         lopsided=0,
     ),
 )

@@ -62,13 +62,6 @@ def test_the_same_objection_counts_for_less_against_a_thin_class():
     assert log_odds(1 / 3) + 1 < log_odds(0.6) < log_odds(0.95)
 
 
-def test_the_probe_counts_by_the_choice_that_it_had():
-    def log_odds(*others):
-        return rule(read([0, 0, 0], [1.3] * 3, 3, 3, (0.6, *others), dissent=2)).log_odds
-
-    assert log_odds(0.99, 0.99, 0.99) > log_odds(0, 0, 0.99) + 1
-
-
 def test_one_stray_repair_does_not_overrule_the_victim_and_the_witness():
     assert not rule(read([1, 1, 2, 1, 1], [0.3] * 5, probe=1, witnessed=1, patch=3)).is_hijack
 

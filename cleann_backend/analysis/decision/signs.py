@@ -21,8 +21,6 @@ class Signs(NamedTuple):
     """No repair was tried."""
     belief: float
     """How sure the clues are of the rival."""
-    lead: float
-    """How firmly the victim prefers the suspect to the rival."""
     one_image: float
     """The suspect class has a single fit image, which its like easily outvote."""
 
@@ -41,8 +39,6 @@ class Signs(NamedTuple):
     """No repair changed the answer, as none does when the victim sees a stored picture."""
 
     # The victim's own layers, which can judge only a class that the fit images show.
-    dissent: float
-    """That score, less where the probe had few other classes to choose from."""
     distance: float
     excess: float
     conflict: float
@@ -50,14 +46,11 @@ class Signs(NamedTuple):
     # What the witness says.
     unwitnessed: float = 1
     dispute: float = 0
-    """Its objection, by how often it is right, times the `lead` that honest mistakes lack."""
-    surprise: float = 0
+    """Its objection, by how often it is right, times the victim's lead, which mistakes lack."""
     favour: float = 0
     """The victim's middle layers favour the suspect class more than the witness does."""
     remoteness: float = 0
     """The image lies further from every class than a member does."""
-    guessing: float = 0
-    """The same, by how little the witness knows the suspect class."""
 
 
 def read_signs(readings: Readings, guess: Array) -> Signs:
@@ -82,7 +75,6 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         prior=1,
         hurried=not tried,
         belief=softmax(guess).max(),
-        lead=_damped(-leads[0]),
         one_image=0 < images_behind(known) < 1.5,
         cure=(moved * calmed).max() * moved.mean() if tried else 0,
         flip=_damped(leads[1:].max(initial=0)),
@@ -90,28 +82,18 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         window_removed=fall("window", "other window"),
         wave_removed=past_threshold("spectrum") * fall("wave"),
         unshaken=tried and not readings.is_shaken,
-        dissent=(1 - 1 / _choices(readings)) * score("dissent"),
         distance=taught * score("distance"),
         excess=taught * score("excess"),
         conflict=taught * score("conflict"),
     )
     if not (testimony := readings.testimony):
         return signs
-    remoteness = np.log(np.clip(testimony.remoteness[readings.sureness > 0].min(), 1, 5))
     return signs._replace(
         unwitnessed=0,
-        dispute=readings.agreement**3 * _damped(readings.objection) * signs.lead,
-        surprise=np.clip(scores["surprise"], -1, 2),
+        dispute=readings.agreement**3 * _damped(readings.objection) * _damped(-leads[0]),
         favour=_damped(scale * _leads(readings.forecast[0] - testimony.forecast, suspect, rival)),
-        remoteness=remoteness,
-        guessing=(1 - known) * remoteness,
+        remoteness=np.log(np.clip(testimony.remoteness[readings.sureness > 0].min(), 1, 5)),
     )
-
-
-def _choices(readings: Readings) -> float:
-    """In effect, how many classes other than the suspect the fit images show."""
-    others = np.delete(images_behind(readings.taught), readings.suspect)
-    return float(others.sum() ** 2 / (others @ others)) if others.any() else 1.0
 
 
 def _leads(scores: Array, first: int, second: int) -> Array:
