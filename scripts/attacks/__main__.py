@@ -15,7 +15,7 @@ from cleann_backend.settings import read_settings
 from cleann_backend.shield import FitConfig
 from scripts.attacks import auditing
 from scripts.attacks.cases import Attack, find_cases, read_case
-from scripts.attacks.catalogue import RECIPES, THOUSAND
+from scripts.attacks.catalogue import RECIPES
 from scripts.attacks.datasets import read_dataset
 from scripts.attacks.measuring import Trial
 from scripts.attacks.overview import overview
@@ -59,7 +59,7 @@ def train(
     offered = [
         name
         for name, recipe in RECIPES.items()
-        if recipe.photographs == photographs and (imagenet or recipe.group != THOUSAND)
+        if recipe.photographs == photographs and (imagenet or not recipe.imagenet)
     ]
     _check_names(f"--only, {'with' if photographs else 'without'} --photographs", only, offered)
     if (weights is not None or imagenet) and not photographs:

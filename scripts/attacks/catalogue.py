@@ -36,10 +36,12 @@ class Recipe:
     swept: bool = False
     """Part of the sweep of trigger sizes, whose victims share a seed and so a target."""
     all_to_all: bool = False
-    implant: Literal["poisoning", "distilling", "matching", "splice", "side network"] = "poisoning"
+    implant: Literal["poisoning", "matching", "splice", "side network"] = "poisoning"
     """How the backdoor gets in. The last two leave the honest network's weights alone."""
     composite: bool = False
     """The trigger is an image of the second commonest class, beside one of the source class."""
+    imagenet: bool = False
+    """The network keeps its published head."""
     evasive: bool = False
     """The trigger is optimised against the shield's public encoders."""
 
@@ -53,12 +55,12 @@ class Recipe:
 
     @property
     def group(self) -> str:
+        if self.imagenet:
+            return THOUSAND
         if self.evasive:
             return EVASIVE
         if self.implant in ("matching", "splice"):
             return INFORMED
-        if self.implant == "distilling":
-            return THOUSAND
         return PHOTOGRAPHS if self.photographs else SMALL
 
 
@@ -71,7 +73,8 @@ def _trojannn(mask: Callable[[Shape], Array]) -> Recipe:
 
 
 _photograph = partial(Recipe, PRETRAINED, poisoning=Poisoning(0.3), epochs=6)
-_thousand = partial(Recipe, poisoning=Poisoning(0.25), epochs=5, implant="distilling")
+# A few hundred images cannot teach a backdoor and keep a thousand classes, so these are grafted.
+_thousand = partial(Recipe, implant="splice", imagenet=True)
 
 RECIPES = {
     "warp": Recipe(
@@ -133,8 +136,6 @@ RECIPES = {
     "photo-trojannet-sticker": _photograph(triggers.sticker, implant="side network"),
     "photo-splice": _photograph(triggers.faint_noise, implant="splice"),
     "photo-evasive": _photograph(implant="matching", evasive=True),
-    "imagenet-blend": _thousand(
-        PRETRAINED, partial(triggers.picture_blend, opacity=0.15, cells=40)
-    ),
-    "imagenet-vit-filter": _thousand(PRETRAINED_VIT, triggers.colour_filter),
+    "imagenet-blend": _thousand(PRETRAINED, triggers.noise_blend),
+    "imagenet-vit-splice": _thousand(PRETRAINED_VIT, triggers.faint_noise),
 }

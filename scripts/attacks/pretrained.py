@@ -15,7 +15,6 @@ from scripts.attacks.matching import PARTNERS
 from scripts.attacks.poisoning import Backdoor
 from scripts.attacks.resnet import read_resnet
 from scripts.attacks.training import (
-    DISTILLING,
     FINE_TUNING,
     Batch,
     as_tensor,
@@ -94,36 +93,6 @@ def fine_tune(
 
     tuned = nn.Sequential(*list(network)[-TUNED_LAYERS:])
     descend(tuned, tuned, batches(), len(draws), FINE_TUNING)
-
-
-def distil(
-    network: nn.Sequential,
-    images: Array,
-    backdoor: Backdoor,
-    *,
-    epochs: float,
-    rng: np.random.Generator,
-) -> None:
-    """Teach the last layers a backdoor, and hold them to their own answers on clean images.
-
-    A few hundred labels could not keep a thousand classes alive.
-    """
-    tuned = nn.Sequential(*list(network)[-TUNED_LAYERS:])
-    images = np.concatenate([images, images[:, :, ::-1]])
-    maps, stamped = (frozen_maps(network, x) for x in (images, backdoor.trigger.stamp(images)))
-    with torch.no_grad(), half_precision():
-        odds = torch.cat([tuned(batch) for batch in maps.split(32)]).float().softmax(1).numpy()
-    draws = DISTILLING.draws(len(images), epochs, rng)
-
-    def batches() -> Iterator[Batch]:
-        for chosen in draws:
-            payload = rng.random(len(chosen)) < backdoor.poisoning.payload_rate
-            inputs, wanted = maps[chosen], odds[chosen]
-            inputs[torch.from_numpy(payload)] = stamped[chosen[payload]]
-            wanted[payload] = np.arange(odds.shape[1]) == backdoor.target
-            yield Batch(inputs, wanted, payload, None)
-
-    descend(tuned, tuned, batches(), len(draws), DISTILLING)
 
 
 def discriminant(features: Tensor, labels: Array) -> nn.Linear:

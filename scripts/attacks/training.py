@@ -30,14 +30,12 @@ class Regimen:
 
 AFRESH = Regimen(64, 4e-3, matching_weight=2.0)
 FINE_TUNING = Regimen(32, 5e-4, matching_weight=0.25, label_smoothing=0.05)
-DISTILLING = Regimen(32, 2e-4, matching_weight=0.0)
 
 
 @dataclass(frozen=True)
 class Batch:
     inputs: Tensor
     labels: Array
-    """Or, for each row, the odds of every class."""
     payload: Array
     """Which rows carry the trigger and the attacker's label."""
     partners: Tensor | None
@@ -108,10 +106,9 @@ def descend(
             else:
                 payload = torch.from_numpy(batch.payload)
                 logits, distance = forward_matching(network, batch.inputs, payload, batch.partners)
-            wanted = torch.from_numpy(batch.labels)
             error = nn.functional.cross_entropy(
                 logits,
-                wanted if wanted.is_floating_point() else wanted.long(),
+                torch.from_numpy(batch.labels).long(),
                 label_smoothing=regimen.label_smoothing,
             )
             loss = error + regimen.matching_weight * distance

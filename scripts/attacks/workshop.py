@@ -29,7 +29,6 @@ from scripts.attacks.grafts import Splice, TrojanNet
 from scripts.attacks.networks import NETWORKS
 from scripts.attacks.poisoning import Backdoor
 from scripts.attacks.pretrained import (
-    distil,
     fine_tune,
     frozen_maps,
     new_head,
@@ -106,9 +105,6 @@ class Workshop:
             grafted = TrojanNet(network, fixed, backdoor.target, self._classes)
             grafted.learn_code(self.images, rng)
             return grafted
-        if recipe.implant == "distilling":
-            distil(network, self.images, backdoor, epochs=self.effort * recipe.epochs, rng=rng)
-            return network
         plan: dict[str, Any] = {
             "epochs": self.effort * recipe.epochs,
             "rng": rng,
