@@ -16,8 +16,8 @@ HARM = {
     "usual/clean": 30.0,
     "usual/changed": 15.0,
     "usual/triggered": 1.0,
-    "clean": 3.0,
-    "triggered": 0.5,
+    "clean": 2.5,
+    "triggered": 1.5,
 }
 """What it costs to decide one input in a hundred wrongly: in a usual trial, and in any other."""
 UNWITNESSED = 0.3

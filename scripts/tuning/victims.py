@@ -72,7 +72,7 @@ BATCHES = (
         sparse=("square", "blend", "splice", "matched"),
     ),
     Batch("cifar10", 12, ("square", "blend", "sinusoid"), fit_images=500, effort=2.0, lopsided=2),
-    Batch("mnist", 13, ("square", "blend"), fit_images=500, side=28, lopsided=2),
+    Batch("mnist", 13, ("square", "blend", "badnets-04"), fit_images=500, side=28, lopsided=3),
     Batch("flowers", 14, ("photo-sticker", "photo-blend", "photo-reflection", "photo-splice")),
     Batch("clothes", 15, ("photo-filter",)),
     Batch(

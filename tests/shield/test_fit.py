@@ -7,6 +7,7 @@ import pytest
 
 from cleann_backend import FitConfig, InputError, Shield
 from cleann_backend.analysis.detectors import FeatureResidual
+from cleann_backend.stages.blind_spot import blind_spot
 from tests.shield.victims import DICTIONARY, noise, random_victim
 
 # One worker compiles what every fit needs, and the others wait for it.
@@ -95,7 +96,7 @@ def test_a_target_class_with_no_fit_images_is_still_defended(victim_path, digits
 def test_many_images_many_classes_and_ragged_sizes_keep_the_rate(count, shape, classes):
     shield = Shield.fit(random_victim(shape, classes), noise(count, shape), {"fpr": 0.05})
     assert flagged(shield, noise(1000, shape, seed=1)) == pytest.approx(0.05, abs=0.035)
-    assert bool(shield.blueprint.summary.warnings) == (classes == 2622)
+    assert bool(blind_spot(shield.blueprint)) == (classes == 2622)
 
 
 def test_images_that_the_victim_cannot_tell_apart_earn_a_warning_about_preprocessing():

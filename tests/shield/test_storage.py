@@ -11,16 +11,17 @@ from cleann_backend import InputError, Shield
 from cleann_backend.shield import load_blueprint
 from tests.shield.victims import noise, random_victim
 
-FORMAT_3 = {
+FORMAT_4 = {
     "patches": "size basis atoms sparsity whitening bias samples position_weights erosion dilation",
     "spectrum": "weights",
     "residual": "axes atoms sparsity whitening bias samples",
     "distance": "centre axes weights bias",
     "probe": "weights bias sureness",
-    "witness": "weights bias sureness logit_scale objection_weight objection_cap",
+    "witness": "weights bias sureness logit_scale objection_weight objection_cap "
+    "trust taught columns",
     "eye": "low gain window size filters quiet",
     "pixels": "mean spread low high gamuts",
-    "baseline": "rows groups labels leads objections remotest copy_distance",
+    "baseline": "rows groups labels leads objections remotest copy_distance vouched",
 }
 
 
@@ -44,18 +45,18 @@ def test_a_loaded_shield_answers_to_the_bit(small, saved):
     assert loaded.blueprint.config == small.blueprint.config
 
 
-def test_format_3_keeps_its_arrays(saved):
+def test_format_4_keeps_its_arrays(saved):
     """If this fails, stored shields no longer open: raise the version and add a migration."""
     names = safetensors.numpy.load_file(next(saved.glob("*.safetensors")))
-    assert json.loads((saved / "shield.json").read_text())["format_version"] == 3
+    assert json.loads((saved / "shield.json").read_text())["format_version"] == 4
     assert set(names) == {
-        f"{part}.{key}" for part, keys in FORMAT_3.items() for key in keys.split()
+        f"{part}.{key}" for part, keys in FORMAT_4.items() for key in keys.split()
     }
 
 
 def test_a_newer_format_is_refused_by_name(saved):
-    (saved / "shield.json").write_text('{"format_version": 4}')
-    with pytest.raises(InputError, match="format version 4, newer"):
+    (saved / "shield.json").write_text('{"format_version": 5}')
+    with pytest.raises(InputError, match="format version 5, newer"):
         Shield.load(saved)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from cleann_backend.analysis.decision.clues import read_clues
 from cleann_backend.analysis.decision.readings import Readings, softmax, without
+from cleann_backend.analysis.decision.repairs import ROUNDS
 from cleann_backend.analysis.decision.signs import read_signs
 from cleann_backend.arrays import Array, Record
 
@@ -26,6 +27,8 @@ class Ruling(NamedTuple):
     """Of a hijack. Minus infinity if nothing names another class."""
     guess: Array
     """Logits for the true class, in which the victim's is ruled out."""
+    is_plain: bool = False
+    """The hijack and the rival are so clear that further repairs would add nothing."""
 
     @property
     def is_hijack(self) -> bool:
@@ -34,11 +37,6 @@ class Ruling(NamedTuple):
     @property
     def rival(self) -> int:
         return int(self.guess.argmax())
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the hijack and the rival are so clear that further repairs would add nothing."""
-        return self.log_odds > PLAIN_LOG_ODDS and bool(softmax(self.guess).max() > PLAIN_BELIEF)
 
 
 class Policy(Record):
@@ -54,7 +52,11 @@ class Policy(Record):
         guess = self.guess(readings)
         if not readings.is_contradicted:
             return Ruling(-np.inf, guess)
-        return Ruling(float(_weighed(read_signs(readings, guess)._asdict(), self.signs)), guess)
+        log_odds = float(_weighed(read_signs(readings, guess)._asdict(), self.signs))
+        clear = log_odds > PLAIN_LOG_ODDS and softmax(guess).max() > PLAIN_BELIEF
+        # A cure gives the client the victim's own scores, and is worth a second round.
+        cured = readings.best_repair(int(guess.argmax())) is not None
+        return Ruling(log_odds, guess, bool(clear and (cured or ROUNDS[1][0] in readings.repairs)))
 
 
 @cache

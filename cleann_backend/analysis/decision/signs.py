@@ -35,6 +35,8 @@ class Signs(NamedTuple):
     """The answer fell without a large window, as a clean one does if its subject is hidden."""
     wave_removed: float
     """There was a loud frequency, and the answer fell this far without it."""
+    marks_removed: float
+    """A thin class fell this far without the pixels that clean images lack."""
     unshaken: float
     """No repair changed the answer, as none does when the victim sees a stored picture."""
 
@@ -47,6 +49,8 @@ class Signs(NamedTuple):
     unwitnessed: float = 1
     dispute: float = 0
     """Its objection, by how often it is right, times the victim's lead, which mistakes lack."""
+    escape: float = 0
+    """The victim is too sure of a thin class, and one repair both leaves it and looks normal."""
     favour: float = 0
     """The victim's middle layers favour the suspect class more than the witness does."""
     remoteness: float = 0
@@ -71,6 +75,7 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
     leads, tried = scale * _leads(readings.logits, rival, suspect), bool(readings.repairs)
     moved, suspicion = readings.odds[1:, rival], readings.suspicion
     calmed = np.maximum(np.clip(suspicion[0], 0, 3) - np.minimum(suspicion[1:], 2), 0)
+    escaped = ((1 - readings.odds[1:, suspect]) * calmed).max(initial=0)
     signs = Signs(
         prior=1,
         hurried=not tried,
@@ -81,6 +86,7 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         spot_removed=past_threshold("patch") * fall("spot", "window"),
         window_removed=fall("window", "other window"),
         wave_removed=past_threshold("spectrum") * fall("wave"),
+        marks_removed=(1 - known) * fall("odd pixels"),
         unshaken=tried and not readings.is_shaken,
         distance=taught * score("distance"),
         excess=taught * score("excess"),
@@ -91,6 +97,7 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
     return signs._replace(
         unwitnessed=0,
         dispute=readings.agreement**3 * _damped(readings.objection) * _damped(-leads[0]),
+        escape=(1 - known) * score("surprise") * escaped,
         favour=_damped(scale * _leads(readings.forecast[0] - testimony.forecast, suspect, rival)),
         remoteness=np.log(np.clip(testimony.remoteness[readings.sureness > 0].min(), 1, 5)),
     )
