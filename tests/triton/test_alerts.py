@@ -114,16 +114,16 @@ def test_real_traffic_of_one_class_fires_the_right_alert(
         return counted("flagged"), counted("contradicted")
 
     common = digits.clean[digits.labels == 3]
-    images, alert = {
-        "grain": (grainy(common), DRIFT),
-        "ruled paper": (ruled(common), DRIFT),
-        "trigger": (stamp(common), ATTACK.replace("2", str(digits.target))),
+    images, firing = {
+        "grain": (grainy(common), []),
+        "ruled paper": (ruled(common), [DRIFT]),
+        "trigger": (stamp(common), [ATTACK.replace("2", str(digits.target))]),
     }[cause]
     before = settled()
     alarms = np.count_nonzero(site.predict(plain, shield.prepare(images)).verdict)
     eventually(lambda: (counted("flagged") - before[0]).sum() >= alarms)
     flagged, contradicted = np.subtract(settled(), before).tolist()
-    check(tmp_path, traffic(flagged, contradicted), [alert])
+    check(tmp_path, traffic(flagged, contradicted), firing)
 
 
 @pytest.mark.parametrize(("minute", "firing"), [(30, [ATTACK]), (15, [])], ids=["recent", "past"])

@@ -1,7 +1,7 @@
 """Lays small pictures over one another, to see whether they are views of one and the same."""
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from cleann_backend.analysis.imaging.filters import blur, interpolation
 from cleann_backend.arrays import Array
@@ -61,7 +61,7 @@ def _spectra(grey: Array) -> Array:
     down, across = (np.sin(np.linspace(0, np.pi, n, dtype=np.float32)) for n in grey.shape[1:])
     window = down[:, None] * across
     mean = np.average(grey, axis=(1, 2), weights=np.broadcast_to(window, grey.shape), keepdims=True)
-    return fft.rfft2((grey - mean) * window)
+    return scipy.fft.rfft2((grey - mean) * window)
 
 
 def _rough_fit(grey: Array, wanted: Array) -> tuple[Array, Array]:
@@ -70,7 +70,7 @@ def _rough_fit(grey: Array, wanted: Array) -> tuple[Array, Array]:
     crossed = (
         np.stack([_spectra(grey), _spectra(grey[..., ::-1])], 1) * _spectra(wanted)[:, None].conj()
     )
-    matches = fft.irfft2(crossed / np.sqrt(np.abs(crossed) + TINY), size)
+    matches = scipy.fft.irfft2(crossed / np.sqrt(np.abs(crossed) + TINY), size)
     down, across = (np.arange(-int(MOST_SHIFT * n), int(MOST_SHIFT * n) + 1) for n in size)
     near = matches[:, :, down[:, None], across]
     best = np.unravel_index(near.reshape(len(grey), -1).argmax(axis=1), near.shape[1:])

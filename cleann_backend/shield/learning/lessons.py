@@ -14,7 +14,6 @@ from cleann_backend.errors import InputError
 from cleann_backend.shield.learning.budget import within_budget
 from cleann_backend.stages import Blueprint
 from cleann_backend.victim import Victim
-from cleann_backend.victim.reading.fingerprints import same_source
 
 LEAST_RECOGNISED = 0.5
 MOST_SPENT = 4000
@@ -79,6 +78,8 @@ def forget(blueprint: Blueprint, id: str) -> Blueprint:
 
 def is_same_victim(old: Victim, new: Victim) -> bool:
     """A trigger belongs to one victim's weights, and is read from its layers."""
+    from cleann_backend.victim.reading.fingerprints import same_source  # No stage needs onnx.
+
     was, now = old.spec, new.spec
     alike = was.input.shape == now.input.shape and was.features == now.features
     return alike and same_source(old, new)

@@ -66,7 +66,7 @@ def test_the_tutorial_goes_as_it_says(tmp_path):
     assert "Learned: trigger" in said("defend")[0]
     assert lines(r"^\w+ +[123] \(\w+\) .* trigger ", *said("second-attack/")) == 50
     assert "only watches" in said("first-attack/")[0]
-    assert "was left out" in said("--out refitted")[0]
+    assert "contradicted the victim" in said("--out refitted")[0]
     assert "knew triggers" not in said("export refitted")[0]
     assert "version 2" in said("--out shield2")[0]
     assert "now version 2 is" in said("export shield2")[0]
