@@ -130,7 +130,11 @@ class _Model:
         """The aggregator runs the back half too, for the victim's other outputs."""
         if all(step.stage.endswith("analyzer") for step in self._steps):
             return False
-        return bool(self._manifest.requests_apart) or victim.rows_may_mix(self._blueprint.victim)
+        if self._manifest.requests_apart:
+            return True
+        # A stored proof spares the import of onnx. Older formats' proofs are made again.
+        own = self._blueprint.victim
+        return not own.spec.rows_apart and victim.rows_may_mix(own)
 
     def _decider(self) -> Decider:
         blueprint, deployment = self._blueprint, self._deployment
