@@ -49,7 +49,7 @@ def sparse(case: Case, second_model: Path) -> Iterator[Plan]:
     images = case.fit[: FEW_A_CLASS * Classifier(case.victim, case.fit, FitConfig()).classes]
     sent = {"clean": case.clean[: CLEAN // 2], "triggered": case.triggered[:LOPSIDED]}
     yield Plan("sparse", images, sent)
-    yield Plan("seconded", images, sent, FitConfig(second_model=second_model))
+    yield Plan("seconded", images, sent, FitConfig(second_model=str(second_model)))
 
 
 def lopsided(case: Case) -> Iterator[Plan]:

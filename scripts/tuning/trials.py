@@ -75,10 +75,11 @@ class _Bench:
         self._look = SecondLook(blueprint, self._call)
 
     def send(self, inputs: Array) -> tuple[Array, dict[int, Readings]]:
-        said, flagged = [], {}
+        said: list[Array] = []
+        flagged: dict[int, Readings] = {}
         for start in range(0, len(inputs), BATCH):
-            tensors = run(self._steps, self._call, {INPUT: inputs[start : start + BATCH]})
-            tensors = self._aggregator.judged(tensors)
+            evidence = run(self._steps, self._call, {INPUT: inputs[start : start + BATCH]})
+            tensors = self._aggregator.judged(evidence)
             said.append(to_labels(tensors[VICTIM_OUTPUT], self._spec))
             if len(rows := np.flatnonzero(tensors[SCORE] > 1)):
                 read = self._look.readings({name: values[rows] for name, values in tensors.items()})

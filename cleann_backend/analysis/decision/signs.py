@@ -80,7 +80,7 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         prior=1,
         hurried=not tried,
         belief=softmax(guess).max(),
-        one_image=0 < images_behind(known) < 1.5,
+        one_image=bool(0 < images_behind(known) < 1.5),
         cure=(moved * calmed).max() * moved.mean() if tried else 0,
         flip=_damped(leads[1:].max(initial=0)),
         spot_removed=past_threshold("patch") * fall("spot", "window"),
