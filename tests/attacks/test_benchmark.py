@@ -8,7 +8,6 @@ from PIL import Image
 
 from cleann_backend.audit import search
 from cleann_backend.errors import InputError
-from cleann_backend.shield import FitConfig
 from scripts.attacks.__main__ import app
 from scripts.attacks.cases import read_case
 from scripts.attacks.datasets import read_dataset
@@ -52,7 +51,7 @@ def trained(tmp_path_factory):
 def measured(trained):
     page, config = trained / "page.md", trained / "fit.yaml"
     page.write_text(f"Before\n{START}\nstale\n{END}\nAfter\n")
-    config.write_text(f"fpr: 0.05\nwitness: none\nscores: [{', '.join(FitConfig().scores[:2])}]")
+    config.write_text("fpr: 0.05\nwitness: none\nscores: [patch, noise]")
     options = "--ablate", VICTIMS[0], "--page", page, "--config", config, "--learn"
     run("measure", trained / "victims", "--out", trained / "out", *options)
     return {one["name"]: one for one in json.loads((trained / "out/results.json").read_text())}
@@ -76,7 +75,7 @@ def test_the_baselines_raise_as_many_false_alarms_as_the_shield(measured):
 
 def test_each_score_is_ablated_on_the_chosen_victim_only(measured):
     for variants in "alone", "without":
-        assert tuple(measured["badnets-08"][variants]) == FitConfig().scores[:2]
+        assert tuple(measured["badnets-08"][variants]) == ("patch", "noise")
         assert not measured["badnets-12"][variants]
 
 

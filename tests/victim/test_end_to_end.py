@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from cleann_backend import Shield, Verdict
+from cleann_backend.analysis.detectors import SHARES
 from cleann_backend.errors import InputError
 from cleann_backend.report.panels import Painter
 from tests.shield.victims import DICTIONARY
@@ -46,6 +47,7 @@ def clean_then_noise(digits):
 def test_each_export_form_is_fit_saved_loaded_and_shielded(form, digits, tmp_path, name, preset):
     made = form(name)
     config = {"preset": preset} if name in WITNESSED else {"preset": preset, "witness": "none"}
+    config |= {"scores": list(SHARES)}  # With `noise`, so that some rows are sure to be flagged.
     fitted = Shield.fit(made.source, digits.fit[:150], config, trust_victim=True)
     fitted.save(tmp_path / "shield")
     shield = Shield.load(tmp_path / "shield", threads=1)

@@ -20,7 +20,8 @@ _USUAL_NAME = re.compile(
 )
 _LENGTHS = {"LpNormalization", "Normalizer", "Pow", "ReduceL2", "Sqrt"}
 _ASIDES = SHAPE_READERS | {"ReduceL2", "ReduceMax", "ReduceMin", "ReduceSum", "Sqrt"}
-"""They sum a tensor up, and do not pass it on."""
+_ASIDES |= {"DynamicQuantizeLinear"}
+"""They sum a tensor up, and do not pass it on. The last gives the scale of a quantised layer."""
 _POOLS = {"AveragePool", "GlobalAveragePool", "GlobalMaxPool", "LayerNormalization", "ReduceMean"}
 """With the normalisation after which a transformer's first token is taken."""
 _RECTIFIERS = {"Gelu", "HardSwish", "LeakyRelu", "PRelu", "Relu"}
