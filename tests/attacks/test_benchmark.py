@@ -26,8 +26,7 @@ def stripes(count, seed):
     rng = np.random.default_rng(seed)
     labels = np.arange(count) % 3
     bands = np.arange(16) // 3 == labels[:, None]
-    images = rng.integers(20, 50, (count, 16, 16, 1)) + 100 * bands[:, :, None, None]
-    images += rng.integers(0, 30, (count, 4, 4, 1)).repeat(4, 1).repeat(4, 2)  # Or they are copies.
+    images = rng.integers(20, 50, (count, 16, 16, 1)) + 70 * bands[:, :, None, None]
     return {"images": images.astype(np.uint8), "labels": labels}
 
 
