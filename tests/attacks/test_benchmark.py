@@ -26,7 +26,7 @@ def stripes(count, seed):
     rng = np.random.default_rng(seed)
     labels = np.arange(count) % 3
     bands = np.arange(16) // 3 == labels[:, None]
-    images = rng.integers(20, 50, (count, 16, 16, 1)) + 70 * bands[:, :, None, None]
+    images = rng.integers(20, 50, (count, 16, 16, 1)) + 60 * bands[:, :, None, None]
     return {"images": images.astype(np.uint8), "labels": labels}
 
 
