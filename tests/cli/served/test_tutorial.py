@@ -70,6 +70,6 @@ def test_the_tutorial_goes_as_it_says(tmp_path):
     assert "knew triggers" not in said("export refitted")[0]
     assert "version 2" in said("--out shield2")[0]
     assert "now version 2 is" in said("export shield2")[0]
-    assert "cannot be carried over to other weights" in said("export shield2")[0]
+    assert lines(r"^Trigger \w+, for class 0, is no longer known", *said("export shield2")) == 1
     assert not (tmp_path / "build/tutorial/models/scenes_verdicts").exists()
     assert list((tmp_path / "build/tutorial/triggers").glob("*.png"))
