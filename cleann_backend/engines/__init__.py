@@ -1,4 +1,4 @@
-"""OMP and matrix-vector products behind one protocol, on a CPU, a torch device or an FPGA."""
+"""OMP and matrix-vector products behind one protocol, on a CPU, a GPU or an FPGA."""
 
 from cleann_backend.engines.coder import SparseCoder
 from cleann_backend.engines.protocol import Engine, Operator

@@ -34,7 +34,7 @@ def affine_bias(weights: Array, bias: Array | None) -> Array:
 
 def rows(array: Array, length: int) -> Array:
     """`array` as contiguous float32, copied only if it is not so already."""
-    array = np.ascontiguousarray(array, np.float32)
+    array = array.astype(np.float32, order="C", copy=False)
     if array.ndim != 2 or array.shape[1] != length:
         raise InputError(f"Expected rows of length {length}, not shape {array.shape}.")
     return array

@@ -1,4 +1,4 @@
-"""The plain engine. The others are tested against it, and it runs where none can be compiled."""
+"""The plain engine. The others are tested against it, and the `onnx` engine is traced from it."""
 
 from functools import partial
 
@@ -25,9 +25,11 @@ class NumpyEngine(Engine):
 
         def residual(signals: Array) -> Array:
             rows = checks.rows(signals, length)
-            blocks = np.array_split(rows, len(rows) * row_floats // _BLOCK_FLOATS + 1)
+            blocks = len(rows) * row_floats // _BLOCK_FLOATS + 1
             with np.errstate(all="ignore"):
-                return np.concatenate([pursue(block) for block in blocks])
+                if blocks == 1 or not isinstance(rows, np.ndarray):
+                    return pursue(rows)
+                return np.concatenate(list(map(pursue, np.array_split(rows, blocks))))
 
         return residual
 
@@ -42,17 +44,19 @@ class NumpyEngine(Engine):
         return product
 
 
-def _pursue(atoms: Array, steps: int, signals: Array) -> Array:
-    """Orthogonal matching pursuit: take the atom most like what is left, and project it out."""
-    residuals = signals.copy()
-    basis = np.zeros((len(signals), steps, atoms.shape[1]), np.float32)
-    live = np.ones((len(signals), 1), bool)
-    for step in range(steps):
-        chosen = atoms[np.abs(residuals @ atoms.T).argmax(axis=1)][:, None]
-        earlier = basis[:, :step]
-        direction = (chosen - chosen @ earlier.swapaxes(1, 2) @ earlier)[:, 0]
+def _pursue(atoms: Array, steps: int, residuals: Array) -> Array:
+    """Orthogonal matching pursuit: take the atom most like what is left, and project it out.
+
+    Every row takes every step, the finished ones with no weight, so that a graph can do the same.
+    """
+    basis, live = None, np.ones((), np.float32)
+    for _ in range(steps):
+        direction = np.take(atoms, np.abs(residuals @ atoms.T).argmax(axis=1), axis=0)
+        if basis is not None:
+            direction = direction - (direction[:, None] @ basis.transpose(0, 2, 1) @ basis)[:, 0]
         energy = np.square(direction).sum(axis=1, keepdims=True)
-        live &= energy >= DEPENDENT
-        basis[:, step] = direction = np.where(live, direction / np.sqrt(energy), np.float32(0))
-        residuals -= direction * (direction * residuals).sum(axis=1, keepdims=True)
+        live = live * (energy > DEPENDENT)
+        direction = direction * (live / np.sqrt(np.maximum(energy, DEPENDENT)))
+        residuals = residuals - direction * (direction * residuals).sum(axis=1, keepdims=True)
+        basis = direction[:, None] if basis is None else np.hstack([basis, direction[:, None]])
     return residuals

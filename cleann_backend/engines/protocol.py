@@ -6,14 +6,20 @@ from typing import TypeAlias
 
 import numpy as np
 
-from cleann_backend.arrays import Array
+from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import checks
 
 Operator: TypeAlias = Callable[[Array], Array]
 """Holds its weights, and maps float32 rows to a new float32 array. Safe to call from threads."""
+Formula: TypeAlias = Callable[[Arrays], Arrays]
+"""From named tensors to named tensors, by operators and NumPy, with a row for each input."""
 
 DEPENDENT = 1e-5
 """OMP stops at an atom with less squared length than this outside the span of those chosen."""
+
+
+class UntraceableError(AttributeError):
+    """A formula does something that cannot be written as a graph."""
 
 
 def shortened(weights: Array) -> Array:
@@ -29,6 +35,12 @@ class Engine(ABC):
     """Calls that the CPU answered because this engine's own hardware could not."""
     compiles: bool = False
     """Whether the analysis, too, is to use its compiled loops."""
+    fuses: bool = False
+    """Whether it makes graphs, and so wants batches as large as a device does."""
+
+    def fused(self, formula: Formula) -> Formula:
+        """The same formula, in as few steps as this engine can make of it."""
+        return formula
 
     @abstractmethod
     def sparse_residual(self, atoms: Array, sparsity: int) -> Operator:
@@ -44,12 +56,7 @@ class Engine(ABC):
         """[n, l] -> [n]: the squared length of each row's whitened sparse residual."""
         whitening = checks.rows(whitening, atoms.shape[1])
         residual, whiten = self.sparse_residual(atoms, sparsity), self.affine(whitening, bias)
-
-        def distance(signals: Array) -> Array:
-            whitened = whiten(residual(signals))
-            return np.einsum("ij,ij->i", whitened, whitened)
-
-        return distance
+        return lambda signals: np.square(whiten(residual(signals))).sum(axis=1)
 
     def cutter(self, shape: tuple[int, ...], size: int) -> Operator:
         """From images of `shape`, whose sides `size` divides, to a row for each patch."""
@@ -77,10 +84,11 @@ class Engine(ABC):
         """[n, 1]: the highest such power, over `quiet` plus the mean of a `window` around it."""
         power_of = self.spectrum_power(weights, bases)
         tall, wide = (min(window, side) for side in weights.shape[1:])
+        down, across = map(_windows, weights.shape[1:], (tall, wide))
 
         def peak(images: Array) -> Array:
             power = power_of(images)
-            around = _window_sums(_window_sums(power, tall, axis=2), wide, axis=3)
+            around = down @ power @ across.T
             peaks = power / ((around - power) * np.float32(1 / (tall * wide)) + np.float32(quiet))
             return peaks.max(axis=(1, 2, 3))[:, None]
 
@@ -95,8 +103,8 @@ def along_each_axis(images: Array, colours: Array, down: Array, across: Array) -
     return down @ mixed.reshape(images.shape) @ across.T
 
 
-def _window_sums(values: Array, size: int, axis: int) -> Array:
-    """At the edges the window slides inward, so that it always holds as many values."""
-    length, before = values.shape[axis], (slice(None),) * axis
-    sums = sum(values[(*before, slice(at, at + length - size + 1))] for at in range(size))
-    return np.take(sums, np.arange(length) - size // 2, axis, mode="clip")
+def _windows(length: int, size: int) -> Array:
+    """A row for each place. At the edges the window slides inward, so that it is always as wide."""
+    places = np.arange(length)
+    offsets = places - (places - size // 2).clip(0, length - size)[:, None]
+    return ((offsets >= 0) & (offsets < size)).astype(np.float32)

@@ -5,11 +5,13 @@ from typing import Any
 
 from cleann_backend.engines.fallback import warn_of_no_compiler
 from cleann_backend.engines.protocol import Engine
+from cleann_backend.engines.providers import Providers, is_on_a_device
 from cleann_backend.errors import CleannError, InputError
 
 _CLASSES = {
     "cpu": "CpuEngine",
     "numpy": "NumpyEngine",
+    "onnx": "OnnxEngine",
     "torch": "TorchEngine",
     "fpga": "FpgaEngine",
 }
@@ -21,14 +23,14 @@ def make_engine(name: str, **options: Any) -> Engine:
     Parameters
     ----------
     name
-        `cpu`, `numpy`, `torch` or `fpga`.
+        `cpu`, `onnx`, `numpy`, `torch` or `fpga`.
     options
-        That engine's own, such as `threads` or `device`.
+        That engine's own, such as `threads`, `providers` or `device`.
 
     Returns
     -------
     Engine
-        Where the `cpu` engine's compiler cannot be loaded, the `numpy` engine takes its place.
+        Where the `cpu` engine's compiler cannot be loaded, the `onnx` engine takes its place.
 
     Examples
     --------
@@ -46,7 +48,7 @@ def make_engine(name: str, **options: Any) -> Engine:
     except Exception as error:  # A library that does not suit this machine may raise anything.
         if name == "cpu":
             warn_of_no_compiler(error)
-            return make_engine("numpy", **options)
+            return make_engine("onnx", **options)
         if not isinstance(error, ModuleNotFoundError):
             raise
         raise CleannError(
@@ -54,3 +56,10 @@ def make_engine(name: str, **options: Any) -> Engine:
         ) from error
     engine: Engine = getattr(module, _CLASSES[name])(**options)
     return engine
+
+
+def suited_engine(name: str, providers: Providers | None) -> str:
+    """What `auto` stands for: the kernels on a CPU, and graphs on any other device."""
+    if name != "auto":
+        return name
+    return "onnx" if is_on_a_device(providers) else "cpu"

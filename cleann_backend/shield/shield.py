@@ -1,6 +1,7 @@
 """The five stages in one process."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any, Self, cast
@@ -10,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine, make_engine
+from cleann_backend.engines.providers import Providers
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images, to_input
 from cleann_backend.shield.learning import LearnedTrigger, forget, learn_triggers
@@ -17,7 +19,7 @@ from cleann_backend.shield.learning.sightings import Memory, Observer
 from cleann_backend.shield.prediction import Explanation, Prediction
 from cleann_backend.shield.progress import Progress
 from cleann_backend.shield.storage import load_blueprint, save_blueprint
-from cleann_backend.stages import Blueprint, Runtime, build_stage
+from cleann_backend.stages import Blueprint, Runtime, build_stage, probes
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import resized
@@ -54,6 +56,8 @@ class Shield:
         # Compiles every kernel now, and not inside the first request.
         wanted = blueprint.victim.spec.input
         self.predict(np.zeros((1, *wanted.shape), wanted.dtype))
+        if probes.are_called_for(blueprint, self._runtime):
+            probes.check_steps(blueprint, blueprint.steps.before_aggregator, self._call)
 
     @classmethod
     def fit(
@@ -66,6 +70,7 @@ class Shield:
         progress: Callable[[str], object] | None = None,
         advance: Callable[[float], object] | None = None,
         triggers_from: "Shield | str | PathLike[str] | None" = None,
+        providers: Providers | None = None,
     ) -> Self:
         """Learn what clean inputs look like to a victim.
 
@@ -84,6 +89,8 @@ class Shield:
             Are told the name of each step, and the share of it that is done.
         triggers_from
             An earlier shield of the same victim, whose learned triggers the new one keeps.
+        providers
+            ONNX Runtime's, for the victim and the witness's encoders.
 
         Returns
         -------
@@ -114,17 +121,24 @@ class Shield:
         # SciPy's pools do not spin against each other and the victim.
         with threadpool_limits(1, "blas"):
             told = Progress(progress or str, advance or float)
-            blueprint = fit_blueprint(victim, images, settings, trust_victim, told, earlier)
-        return cls(blueprint)
+            blueprint = fit_blueprint(
+                victim, images, settings, trust_victim, told, earlier, providers
+            )
+        shield = cls(blueprint, Runtime.of(providers=providers))
+        look = shield._aggregator.hard_look
+        with _quietly():
+            seen = probes.record(blueprint, shield._call, look.evidence if look else None)
+        shield.blueprint = replace(blueprint, probes=seen)
+        return shield
 
     @classmethod
     def load(
         cls,
         path: str | PathLike[str],
         *,
-        engine: str | Engine = "cpu",
+        engine: str | Engine = "auto",
         threads: int | None = None,
-        providers: Sequence[str] | None = None,
+        providers: Providers | None = None,
     ) -> Self:
         """Open a shield that this release or an earlier one saved.
 
@@ -134,10 +148,11 @@ class Shield:
             The shield's folder.
         engine
             What runs the analyzers' arithmetic: a name that `make_engine` takes, or its result.
+            `auto` is `cpu`, or `onnx` if the first of `providers` is a device.
         threads
             For the engine and for ONNX Runtime. By default, the cores that this process may use.
         providers
-            ONNX Runtime's, for the victim and the witness.
+            ONNX Runtime's, the best first: each a name, or `{name: options}`.
 
         Returns
         -------
@@ -146,17 +161,15 @@ class Shield:
         Raises
         ------
         InputError
-            If a file is missing, damaged or of a newer format.
+            If a file is missing, damaged or of a newer format, or if a device cannot run the
+            shield as it was fitted.
 
         Examples
         --------
         >>> Shield.load("shield", engine="numpy", threads=1).blueprint.victim.spec.classes
         10
         """
-        blueprint = load_blueprint(path)
-        if isinstance(engine, str):
-            engine = make_engine(engine, threads=threads)
-        return cls(blueprint, Runtime(engine, threads, providers))
+        return cls(load_blueprint(path), Runtime.of(engine, threads, providers))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the shield, with its victim. A save that is cut short leaves what was there.

@@ -38,6 +38,7 @@ QUICK, HARD = "eye", "hard_eye"
 PARTS = ("weights", "victim_front", "victim_back")
 ENCODER, HARD_LOOK = "witness", "hard_look"
 SECOND, SECOND_HALVES = "second_model", ("second_front", "second_back")
+PROBES = "probes."
 MOST_MANIFEST_BYTES = 16 << 20
 MOST_FILE_BYTES = 4 << 30
 
@@ -90,6 +91,7 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
         for field in fields(part)
         if isinstance(getattr(part, field.name), np.ndarray | np.generic | int | float)
     }
+    weights |= {PROBES + name: np.ascontiguousarray(t) for name, t in blueprint.probes.items()}
     contents = {
         "weights": safetensors.numpy.save(weights),
         "victim_front": blueprint.victim.front,
@@ -152,6 +154,7 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
             manifest.forgotten,
             manifest.spent,
             _second_model(manifest, contents, weights),
+            {key.removeprefix(PROBES): weights[key] for key in weights if key.startswith(PROBES)},
         )
     except KeyError as error:
         raise _damaged(folder / MANIFEST, f"it does not account for {error}") from None

@@ -23,10 +23,7 @@ def build_stage(name: str, blueprint: Blueprint, runtime: Runtime, call: Call) -
     """`call` is how the aggregator runs earlier steps on the repairs of a flagged input."""
     step = next(step for step in blueprint.steps if step.stage == name)
     builders: dict[str, Callable[[], Stage]] = {
-        "dct_analyzer": lambda: in_chunks(
-            DctAnalyzer(blueprint, runtime.engine, runtime.threads, runtime.providers),
-            chunk_bytes(runtime),
-        ),
+        "dct_analyzer": lambda: in_chunks(DctAnalyzer(blueprint, runtime), chunk_bytes(runtime)),
         "victim_front": lambda: VictimFront(blueprint.victim, step, runtime).in_chunks(),
         "feature_analyzer": lambda: FeatureAnalyzer(blueprint, runtime.engine),
         "victim_back": lambda: VictimHalf(blueprint.victim.back, step, runtime),

@@ -18,7 +18,7 @@ from cleann_backend.stages.second_look import Outcome, PaperLook, SecondLook
 from cleann_backend.stages.verdict import Verdict
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call, run
 
-FLAGGED_AT_ONCE = 8
+FLAGGED_AT_ONCE, FLAGGED_ON_A_DEVICE = 8, 32
 """Bounds the batch of repairs, and so the memory that a flood of triggers can take."""
 _NO_REASON = np.array([[b""]], object)
 
@@ -29,13 +29,14 @@ class Aggregator:
         self._call, self._grid = call, blueprint.patches.grid
         runtime = runtime or Runtime(make_engine("cpu"))
         self._judge = Judge(blueprint, runtime.engine)
+        self._at_once = FLAGGED_ON_A_DEVICE if runtime.likes_large_batches else FLAGGED_AT_ONCE
         denoises = blueprint.config.traits.denoises
         self._look = (PaperLook if denoises else SecondLook)(blueprint, call)
         # The paper's pipeline has already changed the answer, and cannot let it stand.
         self._stand_ins = None if denoises else StandIns(blueprint, self._judge, self._examined)
-        self._hard_look = None
+        self.hard_look = None
         if blueprint.hard_look:
-            self._hard_look = HardLooker(blueprint, blueprint.hard_look, runtime)
+            self.hard_look = HardLooker(blueprint, blueprint.hard_look, runtime)
 
     def __call__(self, inputs: Arrays) -> Arrays:
         return self.decide(inputs)[0]
@@ -89,7 +90,7 @@ class Aggregator:
         return {**tensors, SCORE: score, "suspicion": suspicion}
 
     def _looked_hard(self, scored: Arrays) -> Arrays:
-        if not (look := self._hard_look):
+        if not (look := self.hard_look):
             return scored
         batch, evidence = scored[INPUT], scored["image_evidence"]
         logits = to_logits(scored[VICTIM_OUTPUT], self._spec)
@@ -114,7 +115,7 @@ class Aggregator:
             if known[SCORE][row] <= 1  # A misfit whose stand-in has passed.
         }
         flagged = [row for row in flagged if row not in outcomes]
-        step = FLAGGED_AT_ONCE if repairs_may_share_a_batch(known[INPUT], self._spec) else 1
+        step = self._at_once if repairs_may_share_a_batch(known[INPUT], self._spec) else 1
         for start in range(0, len(flagged), step):
             rows = flagged[start : start + step]
             found = self._look({name: values[rows] for name, values in known.items()}, hurried)

@@ -18,7 +18,7 @@ from cleann_backend.analysis.learned.baseline import Baseline
 from cleann_backend.analysis.learned.lesson import GUARD, Lesson
 from cleann_backend.analysis.learned.trigger import Trigger
 from cleann_backend.analysis.panel import Panel
-from cleann_backend.arrays import Array, TensorSpec
+from cleann_backend.arrays import Array, Arrays, TensorSpec
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import check_input
 from cleann_backend.stages.second_model import SecondModel
@@ -65,6 +65,8 @@ class Blueprint:
     spent: tuple[int, ...] = ()
     """Digests of the inputs whose lessons were withdrawn. They teach nothing again."""
     second_model: SecondModel | None = None
+    probes: Arrays = field(default_factory=dict)
+    """What `probes.record` gave at the end of the fit. Formats 1 to 3 kept none."""
 
     @property
     def encoder(self) -> WitnessEncoder | None:

@@ -50,10 +50,19 @@ def to_planes(batch: Array, spec: VictimSpec) -> Array:
     return resize_planes(planes, spec.image_shape[1:])
 
 
+def at_one_size(batch: Array, spec: VictimSpec) -> Array:
+    """As it came, or else in float32 at the fitted size, so that one graph serves every size."""
+    if batch.shape[1:] == spec.input.shape:
+        return batch
+    planes = to_planes(batch, spec)
+    planes = planes if spec.layout == "NCHW" else planes.transpose(0, 2, 3, 1)
+    return planes.reshape(len(batch), *spec.input.shape)
+
+
 def _own_planes(batch: Array, spec: VictimSpec) -> Array:
     batch = batch.reshape(len(batch), *_image_axes(batch.shape[1:], spec))
     planes = batch if spec.layout == "NCHW" else batch.transpose(0, 3, 1, 2)
-    return np.ascontiguousarray(planes, dtype=np.float32)
+    return planes.astype(np.float32, order="C", copy=False)
 
 
 def _image_axes(shape: tuple[int, ...], spec: VictimSpec) -> tuple[int, ...]:
@@ -69,8 +78,8 @@ def from_planes(planes: Array, spec: VictimSpec, shape: tuple[int, ...] | None =
     batch = planes if spec.layout == "NCHW" else planes.transpose(0, 2, 3, 1)
     if np.issubdtype(spec.input.dtype, np.integer):
         bounds = np.iinfo(spec.input.dtype)
-        batch = np.clip(np.rint(batch), bounds.min, bounds.max)
-    return np.ascontiguousarray(batch, dtype=spec.input.dtype).reshape(len(batch), *shape)
+        batch = np.rint(batch).clip(bounds.min, bounds.max)
+    return batch.astype(spec.input.dtype, order="C", copy=False).reshape(len(batch), *shape)
 
 
 def resized(batch: Array, spec: VictimSpec, shape: tuple[int, ...]) -> Array:
@@ -118,7 +127,7 @@ def to_rows(tensor: Array) -> Array:
 
 def to_features(features: Array, spec: VictimSpec) -> Array:
     """The front half's output, as the rows that the feature scores read."""
-    return np.ascontiguousarray(features[:, : spec.tapped])
+    return features[:, : spec.tapped].astype(np.float32, order="C", copy=False)
 
 
 def from_features(rows: Array, features: Array, spec: VictimSpec) -> Array:
@@ -152,7 +161,7 @@ def to_logits(output: Array, spec: VictimSpec) -> Array:
     if logits.shape[1] == 1:
         logits = np.hstack([np.zeros_like(logits), logits])
     # A class that the victim rules out with minus infinity is merely very far down.
-    return np.maximum(logits - np.maximum.reduce(logits, 1, keepdims=True), LOWEST_LOGIT)
+    return np.maximum(logits - logits.max(axis=1, keepdims=True), LOWEST_LOGIT)
 
 
 def from_logits(logits: Array, spec: VictimSpec) -> Array:

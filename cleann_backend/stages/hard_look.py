@@ -5,8 +5,10 @@ import hashlib
 import numpy as np
 
 from cleann_backend.arrays import Array
+from cleann_backend.stages import probes
 from cleann_backend.stages.blueprint import Blueprint
-from cleann_backend.stages.forms import to_planes
+from cleann_backend.stages.chunks import on_images
+from cleann_backend.stages.forms import at_one_size, to_planes
 from cleann_backend.stages.hearing import hearing
 from cleann_backend.stages.runtime import Runtime
 from cleann_backend.witness.hard_look import HardLook
@@ -19,11 +21,16 @@ class HardLooker:
         self._blueprint, self._look, self._spec = blueprint, look, blueprint.victim.spec
         self._engine = runtime.engine
         self._watched = [e.target for e in blueprint.known_triggers if e.guards and not e.suffices]
-        self._embed = hearing(blueprint, look.encoder, look.witness, runtime)
-        self._observe = look.witness.observer(runtime.engine)
+        embed = hearing(blueprint, look.encoder, look.witness, runtime)
+        observe = look.witness.observer(runtime.engine)
+        self._look_at = on_images(lambda b: observe(embed(to_planes(b, self._spec))), runtime)
         # The weights follow from the fit images, which neither the supplier nor a client has.
         self._key = hashlib.blake2b(look.witness.weights.tobytes()).digest()
         self._places = np.random.default_rng(list(self._key)).random(VALUES_HASHED)
+        # A device that cannot run it must say so now, and not inside a request.
+        self.evidence(np.zeros((1, *self._spec.input.shape), self._spec.input.dtype))
+        if probes.are_called_for(blueprint, runtime):
+            probes.check_hard_look(blueprint, self.evidence)
 
     def wanted(self, batch: Array, evidence: Array, logits: Array) -> Array:
         """Which inputs are doubtful, drawn, or given a class that only its guard can protect."""
@@ -40,10 +47,11 @@ class HardLooker:
         """`evidence`, in which the witness's part of these rows is the stronger encoder's."""
         evidence, quick = evidence.copy(), self._blueprint.witness
         assert quick is not None
-        part = self._blueprint.image_panel.part(evidence, quick)
-        for row in np.flatnonzero(rows):
-            part[row] = self._observe(self._embed(to_planes(batch[row : row + 1], self._spec)))
+        self._blueprint.image_panel.part(evidence, quick)[rows] = self.evidence(batch[rows])
         return evidence
+
+    def evidence(self, batch: Array) -> Array:
+        return self._look_at(at_one_size(batch, self._spec))
 
     def _drawn(self, image: Array) -> bool:
         """By a keyed hash: no client can foresee it, and an input always gets the same answer."""

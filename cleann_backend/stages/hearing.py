@@ -19,7 +19,7 @@ def hearing(
     embed = encoder.embedder(size, runtime.engine, runtime.threads, runtime.providers)
     if not witness.trust.size:
         return embed
-    second = [blueprint.second_model.listener(runtime)] if blueprint.second_model else []
+    second = [blueprint.second_model.listener(size, runtime)] if blueprint.second_model else []
 
     def hear(planes: Array) -> Array:
         embeddings = embed(planes)

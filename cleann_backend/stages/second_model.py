@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cleann_backend import victim
+from cleann_backend.analysis.imaging.resizing import resizer
 from cleann_backend.arrays import Array
 from cleann_backend.engines import Operator
-from cleann_backend.images.convert import to_input
+from cleann_backend.images.convert import black_and_white
 from cleann_backend.images.preprocess import Preprocess
-from cleann_backend.stages.forms import to_logits
+from cleann_backend.stages.forms import from_planes, to_logits
 from cleann_backend.stages.runtime import Runtime
+from cleann_backend.victim.network import Network
 from cleann_backend.victim.spec import Victim
+from cleann_backend.witness.colours import LUMA, mixed
 
 MOST_REJECTION = 30.0
 """In logits. A probability that was rounded to nothing says no more than a very small one."""
@@ -28,21 +30,23 @@ class SecondModel:
     columns: Array
     """Its class for each of the victim's, or -1 for one that it lacks."""
 
-    def listener(self, runtime: Runtime) -> Operator:
-        """From the victim's planes to this model's logits for the victim's classes."""
+    def listener(self, shape: tuple[int, ...], runtime: Runtime) -> Operator:
+        """From the victim's planes of this height and width to logits for the victim's classes."""
         halves, spec = (self.network.front, self.network.back), self.network.spec
-        for half in halves:
-            victim.check_half(half)
-        front, back = (victim.Session(half, runtime.threads, runtime.providers) for half in halves)
+        front, back = (Network(half, runtime.threads, runtime.providers) for half in halves)
+        channels, *size = spec.image_shape
+        resize = resizer(shape, np.array(shape), np.array(size), runtime.engine)
+        order = -1 if self.preprocess.channel_order == "bgr" else 1
+        colours = self.colours[::order] if channels == 3 else np.array([LUMA]) @ self.colours
+        black, white = black_and_white(self.preprocess, np.dtype(spec.input.dtype), channels)
+        gain, black = (each.astype(np.float32)[:, None, None] for each in (white - black, black))
 
-        def logits(image: Array) -> Array:
-            given = to_input([image], self.preprocess, spec.input, spec.layout)
-            return np.maximum(to_logits(back(front(given)[0])[0], spec), -MOST_REJECTION)
+        def listen(planes: Array) -> Array:
+            scaled = mixed(resize(planes), colours / 255).clip(0, 1) * gain + black
+            logits = to_logits(back(front(from_planes(scaled, spec))), spec)
+            return in_order(np.maximum(logits, -MOST_REJECTION), self.columns)
 
-        # One at a time, so that no input can sway another's.
-        return lambda planes: in_order(
-            np.vstack([logits(image) for image in as_pixels(planes, self.colours)]), self.columns
-        )
+        return listen
 
 
 def as_pixels(planes: Array, colours: Array) -> Array:
@@ -53,4 +57,4 @@ def as_pixels(planes: Array, colours: Array) -> Array:
 
 def in_order(logits: Array, columns: Array) -> Array:
     """A class that the classifier lacks, such as a background, gets its mean logit."""
-    return np.hstack([logits, logits.mean(axis=1, keepdims=True)])[:, columns]
+    return np.take(np.hstack([logits, logits.mean(axis=1, keepdims=True)]), columns, axis=1)

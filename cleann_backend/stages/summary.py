@@ -38,3 +38,5 @@ class FitSummary(Record):
     """Fit images left out as copies of another, such as further frames of one scene."""
     thin_classes: tuple[int, ...] = ()
     """Those with too few fit images for the witness to vouch for, or with none."""
+    on_a_device: bool = False
+    """The victim and the witness ran elsewhere than on a CPU."""

@@ -1,23 +1,15 @@
 """Run a model that has one input, on batches of any size."""
 
 import math
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
 
 from cleann_backend.arrays import Array
-from cleann_backend.errors import CleannError, InputError
-
-# Or it keeps a device ID and a database of events in the user's cache. It reads this on import.
-os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-import onnxruntime as ort
-
-ort.disable_telemetry_events()
-
-CPU = "CPUExecutionProvider"
-_FATAL_ONLY = 4
+from cleann_backend.engines.providers import Providers
+from cleann_backend.engines.sessions import open_session
+from cleann_backend.errors import CleannError
 
 
 class Session:
@@ -27,13 +19,13 @@ class Session:
     """
 
     def __init__(
-        self, model: bytes, threads: int | None = None, providers: Sequence[str] | None = None
+        self, model: bytes, threads: int | None = None, providers: Providers | None = None
     ) -> None:
         if b"location" in model:  # The key of every side file. Without it, onnx is not needed.
             from cleann_backend.victim.reading.files import parse, refuse_side_files
 
             refuse_side_files(parse(model))
-        session = _open(model, _options(threads), _available(providers or [CPU]))
+        session = open_session(model, threads, providers, "the victim")
         source = session.get_inputs()[0]
         self._input = source.name
         self._outputs = [output.name for output in session.get_outputs()]
@@ -77,52 +69,6 @@ def output_shapes(model: bytes) -> dict[str, list[int]]:
 
 
 def _outputs(model: bytes) -> list[SimpleNamespace]:
-    options = _options(threads=1)
-    options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
     # The outputs point into the session, so they are copied while it lives.
-    session = _open(model, options, [CPU])
+    session = open_session(model, 1, None, "the victim", optimised=False)
     return [SimpleNamespace(name=o.name, type=o.type, shape=o.shape) for o in session.get_outputs()]
-
-
-def _open(model: bytes, options: ort.SessionOptions, providers: list[str]) -> ort.InferenceSession:
-    try:
-        session = ort.InferenceSession(model, options, providers, enable_fallback=0)
-    except Exception as error:  # ONNX Runtime's errors share no narrower base.
-        raise InputError(f"ONNX Runtime cannot load the victim: {error}") from error
-    # A provider that was compiled in counts as available, and is dropped if it cannot start.
-    for name in providers:
-        if name not in session.get_providers():
-            raise InputError(
-                f"ONNX Runtime could not start {name!r}, and would have run the victim on "
-                f"{session.get_providers()[0]!r}: install the driver and libraries that it needs, "
-                "or take it out of `providers`"
-            )
-    return session
-
-
-def _available(providers: Sequence[str]) -> list[str]:
-    """Left to itself, ONNX Runtime falls back to the CPU with no more than a warning."""
-    installed = ort.get_available_providers()
-    for name in providers:
-        if name not in installed:
-            raise InputError(
-                f"ONNX Runtime has no provider {name!r} here; it has {', '.join(installed)}"
-            )
-    return list(providers)
-
-
-def _options(threads: int | None) -> ort.SessionOptions:
-    options = ort.SessionOptions()
-    options.log_severity_level = _FATAL_ONLY  # Errors are raised; they need no echo on stderr.
-    options.intra_op_num_threads = threads or _cores_if_confined()
-    # Several sessions and processes share the cores, so an idle thread must sleep.
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    # ONNX Runtime's own format would slip past every check made on an ONNX graph.
-    options.add_session_config_entry("session.load_model_format", "ONNX")
-    return options
-
-
-def _cores_if_confined() -> int:
-    """With 0, ONNX Runtime puts a thread on every core, even those that the process was denied."""
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
-    return usable if usable < (os.cpu_count() or 0) else 0

@@ -4,20 +4,22 @@ import numpy as np
 
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.arrays import Array
-from cleann_backend.victim.writer import Writer
 
-INPUT, STEM = "cleann_witness_planes", "cleann_witness_"
 LUMA = (0.299, 0.587, 0.114)
 
 
-def recoloured(writer: Writer, mixing: Array, gain: Array, offset: Array) -> str:
-    """`INPUT`, mixed by `to_colours`, times `gain` plus `offset`."""
-    weights = (gain[:, None] * mixing[:, :-1]).astype(np.float32)
-    bias = (gain * mixing[:, -1] + offset).astype(np.float32)
+def scaled(colours: Array, gain: Array, offset: Array) -> Array:
+    """A mixing that gives these colours times `gain`, plus `offset`."""
+    return np.column_stack([gain[:, None] * colours[:, :-1], gain * colours[:, -1] + offset])
+
+
+def mixed(planes: Array, mixing: Array) -> Array:
+    """`mixing` has a row of weights and a bias for each channel of the result."""
+    weights, bias = np.hsplit(mixing.astype(np.float32), [-1])
     if weights.shape[0] == weights.shape[1] and (np.diag(np.diag(weights)) == weights).all():
-        scaled = writer.add("Mul", INPUT, np.diag(weights)[:, None, None])
-        return writer.add("Add", scaled, bias[:, None, None])
-    return writer.add("Conv", INPUT, weights[..., None, None], bias)
+        return planes * np.diag(weights)[:, None, None] + bias[:, None]
+    values = weights @ planes.reshape(*planes.shape[:2], -1) + bias
+    return values.reshape(len(planes), -1, *planes.shape[2:])
 
 
 def to_colours(pixels: PixelStatistics, bgr: bool, wanted: int = 3) -> Array:

@@ -1,16 +1,16 @@
 """An encoder for photographs: a pretrained network's pooled features."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from cleann_backend import victim
 from cleann_backend.analysis.algebra.sparse import signed_roots, unit_rows
 from cleann_backend.analysis.imaging.resizing import resizer
 from cleann_backend.arrays import Array
 from cleann_backend.engines.protocol import Engine, Operator
+from cleann_backend.engines.providers import Providers, is_on_a_device
+from cleann_backend.victim.network import Network
 
 
 @dataclass(frozen=True)
@@ -26,27 +26,29 @@ class OnnxEncoder:
     """The height and width that are looked at, and what they are resized to."""
     roots: bool = True
     """Whether to take square roots, which tame the heavy tails of rectified features."""
+    has_short_weights: bool = False
+    """They are int8, in which a CPU multiplies far faster. A graph widens them."""
 
     def embedder(
         self,
         shape: tuple[int, ...],
         engine: Engine,
         threads: int | None,
-        providers: Sequence[str] | None = None,
+        providers: Providers | None = None,
     ) -> Operator:
         """From planes of this height and width to their embeddings."""
-        victim.check_half(self.model)
-        resize = resizer(shape, self.window, self.size, engine)
-        encode = victim.Session(self.model, threads, providers)
+        resize, model = resizer(shape, self.window, self.size, engine), self.model
+        if self.has_short_weights and not (engine.fuses or is_on_a_device(providers)):
+            from cleann_backend.witness.integers import in_integers
+
+            model = in_integers(model)
+        encode = Network(model, threads, providers)
 
         def embed(planes: Array) -> Array:
-            # One at a time is no slower on a CPU, and no input can sway another's embedding.
-            features = np.vstack([pooled(encode(resize(image[None]))[0]) for image in planes])
+            features = pooled(encode(resize(planes)))
             return unit_rows(signed_roots(features) if self.roots else features)
 
         return embed
-
-    viewer = embedder  # Its released name.
 
 
 def pooled(features: Array) -> Array:

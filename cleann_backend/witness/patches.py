@@ -1,6 +1,5 @@
 """An encoder for small and special pictures: where a dictionary of their own patches responds."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -15,6 +14,7 @@ from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.analysis.imaging.resizing import resizer
 from cleann_backend.arrays import Array
 from cleann_backend.engines import Engine, Operator, make_engine
+from cleann_backend.engines.providers import Providers
 
 PATCH, ATOMS, CELLS = 5, 64, 4
 LEAST_SIDE, MOST_SIDE = 12, 32
@@ -43,6 +43,8 @@ class PatchEncoder:
     filters: Array
     """The atoms, with the patches' centring and whitening folded in."""
     quiet: float
+    balanced: bool = False
+    """Each channel is levelled alone, so the light's colour cannot mislead. Since format 4."""
 
     @classmethod
     def fit(
@@ -52,7 +54,7 @@ class PatchEncoder:
         window = np.ceil(focus * np.array(images.shape[2:])).astype(np.int64)
         size = np.rint(window * min(MOST_SIDE / np.sqrt(window.prod()), 1)).astype(np.int64)
         low, gain = pixels.low.ravel(), 1 / pixels.range.ravel()
-        blind = cls(low, gain, window, np.maximum(size, LEAST_SIDE), np.empty(0), 0)
+        blind = cls(low, gain, window, np.maximum(size, LEAST_SIDE), np.empty(0), 0, True)
         patches = blind._cutter(images.shape[2:], make_engine("cpu"))(images[:MOST_IMAGES])
         patches = patches[rng.permutation(len(patches))[:MOST_PATCHES]]
         patches -= patches.mean(axis=1, keepdims=True)
@@ -73,7 +75,7 @@ class PatchEncoder:
         shape: tuple[int, ...],
         engine: Engine,
         threads: int | None,
-        providers: Sequence[str] | None = None,
+        providers: Providers | None = None,
     ) -> Operator:
         """From planes of this height and width to their embeddings."""
         cut, respond = self._cutter(shape, engine), engine.affine(self.filters)
@@ -88,18 +90,16 @@ class PatchEncoder:
 
         return embed
 
-    viewer = embedder  # Its released name.
-
     def _cutter(self, shape: tuple[int, ...], engine: Engine) -> Operator:
-        low, gain = self.low, self.gain
+        levels = self.low, self.gain, int(self.balanced)
         if (self.window != self.size).any():
             resize = resizer(shape, self.window, self.size, engine)
-            return lambda planes: _patches(engine, resize(planes), low, gain)
+            return lambda planes: _patches(engine, resize(planes), *levels)
         rows, columns = (
             slice((whole - part) // 2, (whole + part) // 2)
             for whole, part in zip(shape, self.window.tolist(), strict=True)
         )
-        return lambda planes: _patches(engine, planes[:, :, rows, columns], low, gain)
+        return lambda planes: _patches(engine, planes[:, :, rows, columns], *levels)
 
 
 def _spherical_means(patches: Array, rng: np.random.Generator) -> Array:
@@ -119,38 +119,50 @@ def _cells(positions: int) -> Array:
     return np.maximum(1 - np.abs(places - np.arange(CELLS)), 0).astype(np.float32)
 
 
-def _plain_patches(images: Array, low: Array, gain: Array) -> Array:
+def _plain_patches(images: Array, low: Array, gain: Array, balanced: int) -> Array:
     """Every patch of the pixels' square roots, at one contrast: light then matters little."""
-    roots = np.sqrt(np.maximum((images.transpose(0, 2, 3, 1) - low) * gain, 0))
-    roots /= roots.std(axis=(1, 2, 3), keepdims=True, dtype=float) + FAINT_CONTRAST
-    windows = sliding_window_view(roots, (1, PATCH, PATCH, len(low)))
-    return np.array(windows).reshape(-1, PATCH * PATCH * len(low))
+    roots = np.sqrt(np.maximum((images - low[:, None, None]) * gain[:, None, None], 0))
+    together = (2, 3) if balanced else (1, 2, 3)
+    centred = roots - roots.mean(axis=together, keepdims=True)
+    spread = np.sqrt(np.square(centred).mean(axis=together, keepdims=True))
+    levelled = (centred / (spread + np.float32(FAINT_CONTRAST))).reshape(len(images), -1)
+    places = np.arange(levelled.shape[1]).reshape(images.shape[1:]).transpose(1, 2, 0)
+    windows = sliding_window_view(places, (PATCH, PATCH, len(low)))
+    return np.take(levelled, windows.ravel(), axis=1).reshape(-1, PATCH * PATCH * len(low))
 
 
-@twin_of(_plain_patches, 4, 1, 1)
-def _patches(images: Array, low: Array, gain: Array) -> Array:
+@twin_of(_plain_patches, 4, 1, 1, integers=1)
+def _patches(images: Array, low: Array, gain: Array, balanced: int) -> Array:
     count, channels, height, width = images.shape
-    rows, columns = height - PATCH + 1, width - PATCH + 1
-    patches = np.empty((count * rows * columns, PATCH * PATCH * channels), np.float32)
+    rows, columns, run = height - PATCH + 1, width - PATCH + 1, PATCH * channels
+    patches = np.empty((count * rows * columns, PATCH * run), np.float32)
     roots = np.empty((height, width * channels), np.float32)
+    means, powers = np.empty(channels), np.empty(channels)
     for image in range(count):
-        total, squares = 0.0, 0.0
-        for y in range(height):
-            for x in range(width):
-                for channel in range(channels):
+        for channel in range(channels):
+            total, squares = 0.0, 0.0
+            for y in range(height):
+                for x in range(width):
                     square = (images[image, channel, y, x] - low[channel]) * gain[channel]
                     square = max(square, np.float32(0))
                     roots[y, x * channels + channel] = root = np.sqrt(square)
                     total, squares = total + float(root), squares + float(square)
-        spread = np.sqrt(max(squares / roots.size - (total / roots.size) ** 2, 0))
-        scale, run = np.float32(1 / (spread + FAINT_CONTRAST)), PATCH * channels
+            means[channel], powers[channel] = total / (height * width), squares / (height * width)
+        for channel in range(channels):
+            mean = means[channel] if balanced else means.mean()
+            power = powers[channel] if balanced else powers.mean()
+            scale = np.float32(1 / (np.sqrt(max(power - mean**2, 0)) + FAINT_CONTRAST))
+            for y in range(height):
+                for x in range(width):
+                    at = np.uintp(x * channels + channel)
+                    roots[y, at] = scale * (roots[y, at] - np.float32(mean))
         for y in range(rows):
             for x in range(columns):
                 patch = (image * rows + y) * columns + x
                 for line in range(PATCH):
                     for step in range(run):
                         pixel = roots[y + line, np.uintp(x * channels + step)]
-                        patches[patch, np.uintp(line * run + step)] = scale * pixel
+                        patches[patch, np.uintp(line * run + step)] = pixel
     return patches
 
 

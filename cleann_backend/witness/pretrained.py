@@ -1,16 +1,14 @@
 """The witness's encoders for photographs: a quick one for every input, and a thorough one."""
 
-import logging
 from collections.abc import Callable
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
-from onnx import ModelProto
 
 from cleann_backend.arrays import Array
-from cleann_backend.victim.writer import Writer
-from cleann_backend.witness.colours import INPUT, recoloured
+from cleann_backend.engines.onnx.tensor import Tensor, trace
+from cleann_backend.witness.colours import mixed, scaled
 from cleann_backend.witness.encoder import OnnxEncoder
 from cleann_backend.witness.hub import DINOV2_SMALL, MOBILENET_V3, VIT_SMALL, UnreachableError
 from cleann_backend.witness.mobilenet import MobileNetV3
@@ -48,28 +46,32 @@ class Pretrained:
 
     def quick(self, shape: tuple[int, ...], colours: Array) -> OnnxEncoder:
         network, size = MobileNetV3(self._weights[MOBILENET_V3]), _size(shape, QUICK_SIDE)
-        model = _written(network, network.embed, colours, size)
-        return OnnxEncoder("MobileNetV3", model.SerializeToString(), np.array(shape), size)
+        model = _written(network.embed, colours, size)
+        return OnnxEncoder("MobileNetV3", model, np.array(shape), size)
 
     def thorough(self, shape: tuple[int, ...], colours: Array) -> OnnxEncoder:
         size = _size(shape, THOROUGH_SIDE, DinoV2.patch)
         network = DinoV2(self._weights[DINOV2_SMALL], size)
-        model = _in_int8(_written(network, network.embed, colours, size))
-        return OnnxEncoder("DINOv2", model, np.array(shape), size, roots=False)
+        model = _written(network.embed, colours, size)
+        return OnnxEncoder(
+            "DINOv2", model, np.array(shape), size, roots=False, has_short_weights=True
+        )
 
     def quick_classifier(self, shape: tuple[int, ...], colours: Array) -> OnnxEncoder:
         network, size = (
             MobileNetV3(self._weights[MOBILENET_V3]),
             _size(shape, QUICK_CLASSIFIER_SIDE),
         )
-        model = _written(network, network.classify, colours, size).SerializeToString()
+        model = _written(network.classify, colours, size)
         return OnnxEncoder("MobileNetV3 for ImageNet", model, np.array(shape), size, roots=False)
 
     def thorough_classifier(self, shape: tuple[int, ...], colours: Array) -> OnnxEncoder:
         size = _size(shape, THOROUGH_CLASSIFIER_SIDE, ViT.patch)
         network = ViT(self._weights[VIT_SMALL], size)
-        model = _in_int8(_written(network, network.classify, colours, size, HALF, HALF))
-        return OnnxEncoder("ViT-S for ImageNet", model, np.array(shape), size, roots=False)
+        model = _written(network.classify, colours, size, HALF, HALF)
+        return OnnxEncoder(
+            "ViT-S for ImageNet", model, np.array(shape), size, roots=False, has_short_weights=True
+        )
 
 
 def _size(shape: tuple[int, ...], side: int, step: int = 1) -> Array:
@@ -79,30 +81,13 @@ def _size(shape: tuple[int, ...], side: int, step: int = 1) -> Array:
 
 
 def _written(
-    network: Writer,
-    apply: Callable[[str], str],
+    network: Callable[[Any], Tensor],
     colours: Array,
     size: Array,
     mean: Array = MEAN,
     std: Array = STD,
-) -> ModelProto:
-    output = apply(recoloured(network, colours, 1 / (255 * std), -mean / std))
-    return network.model(INPUT, [1, colours.shape[1] - 1, *size.tolist()], output)
-
-
-def _in_int8(model: ModelProto) -> bytes:
-    """Each image sets the ranges of its own activations."""
-    from onnxruntime import quantization
-
-    # The quantiser advises a pre-processing that these graphs do not need, on the root logger.
-    logging.root.addFilter(quiet := lambda record: "pre-processing" not in record.getMessage())
-    try:
-        with TemporaryDirectory() as folder:
-            path = Path(folder, "encoder.onnx")
-            # With a full eight bits, products overflow on CPUs without VNNI.
-            quantization.quantize_dynamic(
-                model, path, ["MatMul"], per_channel=True, reduce_range=True
-            )
-            return path.read_bytes()
-    finally:
-        logging.root.removeFilter(quiet)
+) -> bytes:
+    mixing = scaled(colours, 1 / (255 * std), -mean / std)
+    example = {"planes": np.empty((1, colours.shape[1] - 1, *size), np.float32)}
+    model = trace(lambda given: {"features": network(mixed(given["planes"], mixing))}, example)
+    return model.SerializeToString()

@@ -1,17 +1,15 @@
-"""Two small vision transformers as ONNX graphs, written from their published weights without torch.
-
-Each takes one image, so that no input's embedding can depend on another's.
-"""
+"""Two small vision transformers as ONNX graphs, written from their weights without torch."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
+from cleann_backend.analysis.algebra.sparse import unit_rows
 from cleann_backend.analysis.imaging.resizing import resizing_weights
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.victim.writer import Writer
-from cleann_backend.witness.colours import STEM
+from cleann_backend.engines.onnx.tensor import Tensor
+from cleann_backend.witness.integers import product
 
 _LAYERS, _HEADS, _WIDTH = 12, 6, 384
 
@@ -35,13 +33,12 @@ class _Layer(NamedTuple):
     perceived: _Affine
 
 
-class _Transformer(Writer, ABC):
+class _Transformer(ABC):
     patch: ClassVar[int]
     """Each square of this side becomes a token."""
 
     def __init__(self, weights: Arrays, size: Array) -> None:
         """`size` is the image's height and width, each a multiple of `patch`."""
-        super().__init__(STEM)
         self._weights, self._grid = weights, (size // self.patch).tolist()
 
     @abstractmethod
@@ -50,19 +47,22 @@ class _Transformer(Writer, ABC):
     def _affine(self, name: str) -> _Affine:
         return _Affine(self._weights[f"{name}.weight"], self._weights[f"{name}.bias"])
 
-    def _tokens(self, image: str, projection: str, first: str, positions: str, norm: str) -> str:
+    def _tokens(
+        self, image: Tensor, projection: str, first: str, positions: str, norm: str
+    ) -> Tensor:
         """The class token and then the patches', after the last layer. The rest name weights."""
-        maps = self.add("Conv", image, *self._affine(projection), strides=[self.patch] * 2)
-        patches = self.add("Transpose", self.reshaped(maps, _WIDTH, -1), perm=[1, 0])
-        tokens = self.add("Concat", self._weights[first][0], patches, axis=0)
-        tokens = self.add("Add", tokens, self._resized(self._weights[positions][0]))
+        (rows, columns), (kernels, bias) = self._grid, self._affine(projection)
+        squares = image.reshape(-1, 3, rows, self.patch, columns, self.patch)
+        patches = squares.transpose(0, 2, 4, 1, 3, 5).reshape(-1, rows * columns, kernels[0].size)
+        embedded = patches @ kernels.reshape(_WIDTH, -1).T + bias
+        added = self._resized(self._weights[positions][0])
+        added[0] += self._weights[first].ravel()
+        tokens = embedded.then("Pad", np.array([0, 1, 0, 0, 0, 0], np.int64)) + added
         for layer in map(self._layer, range(_LAYERS)):
-            tokens = self.add("Add", tokens, self._attend(tokens, layer))
-            hidden = self._linear(self._normalise(tokens, layer.before_perceptron), layer.hidden)
-            tokens = self.add(
-                "Add", tokens, self._linear(self.add("Gelu", hidden), layer.perceived)
-            )
-        return self._normalise(tokens, self._affine(norm))
+            tokens += _attended(_normalised(tokens, layer.before_attention), layer)
+            hidden = _linear(_normalised(tokens, layer.before_perceptron), layer.hidden)
+            tokens += _linear(_gelu(hidden), layer.perceived)
+        return _normalised(tokens, self._affine(norm))
 
     def _resized(self, positions: Array) -> Array:
         """They were learned on a larger grid. We antialias them, as transformers does not."""
@@ -72,37 +72,42 @@ class _Transformer(Writer, ABC):
         resized = down.T @ rest.T.reshape(_WIDTH, side, side) @ across
         return np.vstack([first, resized.reshape(_WIDTH, -1).T])
 
-    def _attend(self, tokens: str, layer: _Layer) -> str:
-        tokens, width = self._normalise(tokens, layer.before_attention), _WIDTH // _HEADS
 
-        def heads(part: _Affine, axes: list[int]) -> str:
-            rows = self.reshaped(self._linear(tokens, part), -1, _HEADS, width)
-            return self.add("Transpose", rows, perm=axes)
+def _attended(tokens: Tensor, layer: _Layer) -> Tensor:
+    width = _WIDTH // _HEADS
 
-        queries = heads(layer.query.times(np.array(width**-0.5, np.float32)), [1, 0, 2])
-        matches = self.add("MatMul", queries, heads(layer.key, [1, 2, 0]))
-        mixed = self.add("MatMul", self.add("Softmax", matches), heads(layer.value, [1, 0, 2]))
-        rows = self.reshaped(self.add("Transpose", mixed, perm=[1, 0, 2]), -1, _WIDTH)
-        return self._linear(rows, layer.attended)
+    def heads(part: _Affine, *axes: int) -> Tensor:
+        return _linear(tokens, part).reshape(*tokens.shape[:2], _HEADS, width).transpose(0, *axes)
 
-    def _linear(self, rows: str, affine: _Affine) -> str:
-        return self.add("Add", self.add("MatMul", rows, affine.weight.T), affine.bias)
+    queries = heads(layer.query.times(np.array(width**-0.5, np.float32)), 2, 1, 3)
+    attention = (queries @ heads(layer.key, 2, 3, 1)).then("Softmax")
+    mixed = attention @ heads(layer.value, 2, 1, 3)
+    return _linear(mixed.transpose(0, 2, 1, 3).reshape(tokens.shape), layer.attended)
 
-    def _normalise(self, tokens: str, affine: _Affine) -> str:
-        return self.add("LayerNormalization", tokens, *affine, epsilon=1e-6)
+
+def _linear(rows: Tensor, affine: _Affine) -> Tensor:
+    return product(rows, affine.weight.T) + affine.bias
+
+
+def _normalised(tokens: Tensor, affine: _Affine) -> Tensor:
+    return tokens.then("LayerNormalization", *affine, epsilon=1e-6)
+
+
+def _gelu(values: Tensor) -> Tensor:
+    """In the form that ONNX Runtime fuses into one kernel."""
+    return values * ((values / 2**0.5).then("Erf") + 1) * 0.5
 
 
 class DinoV2(_Transformer):
     patch = 14
 
-    def embed(self, image: str) -> str:
+    def embed(self, image: Tensor) -> Tensor:
         """The class token beside the mean of the patches' tokens, each at unit length."""
         names = "patch_embeddings.projection", "cls_token", "position_embeddings"
         projection, first, positions = (f"embeddings.{name}" for name in names)
         tokens = self._tokens(image, projection, first, positions, "layernorm")
-        is_patch = np.arange(1 + np.prod(self._grid)) > 0
-        both = self.add("MatMul", np.array([~is_patch, is_patch], np.float32), tokens)
-        return self.reshaped(self.add("LpNormalization", both, axis=1, p=2), 1, 2 * _WIDTH)
+        both: Any = tokens[:, 0], tokens[:, 1:].mean(axis=1)
+        return cast(Tensor, np.hstack(list(map(unit_rows, both))))
 
     def _layer(self, number: int) -> _Layer:
         def part(name: str) -> _Affine:
@@ -124,11 +129,10 @@ class DinoV2(_Transformer):
 class ViT(_Transformer):
     patch = 16
 
-    def classify(self, image: str) -> str:
+    def classify(self, image: Tensor) -> Tensor:
         """The logits of ImageNet's classes."""
         tokens = self._tokens(image, "patch_embed.proj", "cls_token", "pos_embed", "norm")
-        first = self.add("Gather", tokens, np.zeros(1, np.int64))
-        return self._linear(first, self._affine("head"))
+        return _linear(tokens[:, 0], self._affine("head"))
 
     def _layer(self, number: int) -> _Layer:
         def part(name: str) -> _Affine:

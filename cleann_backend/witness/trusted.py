@@ -15,10 +15,11 @@ from cleann_backend.victim.reading import published
 from cleann_backend.victim.spec import channels_first
 from cleann_backend.victim.writer import Writer
 from cleann_backend.witness.choice import Candidate
-from cleann_backend.witness.colours import INPUT, STEM, recoloured, to_colours
+from cleann_backend.witness.colours import scaled, to_colours
 from cleann_backend.witness.encoder import OnnxEncoder, pooled
 from cleann_backend.witness.settings import EncoderSettings
 
+INPUT, STEM = "cleann_witness_planes", "cleann_witness_"
 USUAL_SIDE = 224
 MOST_FEATURES = 4096
 USUAL_SCALINGS: dict[str, dict[str, Any]] = {
@@ -80,7 +81,8 @@ class TrustedEncoder:
         scale = settings.scale or (1.0 if self._encoder.input.dtype == "uint8" else 1 / 255)
         colours = to_colours(tones, bgr, channels)[:: -1 if settings.channel_order == "bgr" else 1]
         writer = Writer(STEM)
-        pixels = recoloured(writer, colours, np.full(channels, scale) / std, -mean / std)
+        mixing = scaled(colours, np.full(channels, scale) / std, -mean / std).astype(np.float32)
+        pixels = writer.add("Conv", INPUT, mixing[:, :-1, None, None], mixing[:, -1])
         model = _fed_by(self._encoder, writer, pixels, [len(tones.low), *size])
         window = np.rint(settings.middle * np.array(shape)).clip(1).astype(np.int64)
         return OnnxEncoder(name, model, window, np.array(size, np.int64))

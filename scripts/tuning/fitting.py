@@ -25,7 +25,7 @@ UNWITNESSED = 0.3
 BY_ROUND = np.array([0.1, 0.15, 0.15, 1.0])
 """How much a ruling counts in a hurry, and after each round. The last one is final."""
 AGAINST, EITHER = (
-    {"window_removed", "remoteness", "one_image"},
+    {"window_removed", "remoteness"},
     {"prior", "hurried", "unwitnessed"},
 )
 """Any other sign may only speak for a hijack."""

@@ -12,8 +12,8 @@ SPARE_DIRECTIONS = 16
 
 def unit_rows(rows: Array) -> Array:
     """A row of zeros stays as it is."""
-    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    return (rows / np.where(lengths > 0, lengths, 1)).astype(np.float32)
+    lengths = np.sqrt(np.square(rows).sum(axis=1, keepdims=True))
+    return (rows / (lengths + (1 - (lengths > 0).astype(np.float32)))).astype(np.float32)
 
 
 def select_atoms(

@@ -7,12 +7,13 @@ from typing import Self
 
 import numpy as np
 
+from cleann_backend.analysis.detectors.opinion import WELL_KNOWN
 from cleann_backend.analysis.detectors.witness import Testimony
 from cleann_backend.arrays import Array
 
 RULED_OUT = np.float32(-1e4)
-RECOGNISED = 1.3
-"""The remoteness within which the witness takes an image for a member of a class."""
+NEAR, RECOGNISED = 0.9, 1.3
+"""The remoteness within which the witness surely, or at all, takes an image for a class's."""
 UNDONE = "undone "
 """The name of a repair that undoes a learned trigger starts so."""
 
@@ -78,6 +79,16 @@ class Readings:
             return 0.0
         votes = self.testimony.votes
         return float(self.sureness[self.suspect] * (votes.max() - votes[self.suspect]))
+
+    @property
+    def resemblance(self) -> float:
+        """1 if the suspect is a thin class, and the witness finds the image as near as a member.
+
+        A like class with more fit images outvotes such a class, even on its own images.
+        """
+        if not (self.testimony and 0 < self.sureness[self.suspect] < WELL_KNOWN):
+            return 0.0
+        return float(np.interp(self.testimony.remoteness[self.suspect], [NEAR, RECOGNISED], [1, 0]))
 
     def fall(self, repair: str) -> float:
         """How much of its lead the suspect lost on this repair, if that changed the answer."""

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cleann_backend.analysis.decision.readings import Readings, softmax
-from cleann_backend.analysis.detectors.opinion import images_behind
 from cleann_backend.arrays import Array
 
 
@@ -21,24 +20,16 @@ class Signs(NamedTuple):
     """No repair was tried."""
     belief: float
     """How sure the clues are of the rival."""
-    one_image: float
-    """The suspect class has a single fit image, which its like easily outvote."""
 
     # What the repairs did.
     cure: float
     """Repairs move to the rival, and calm the feature check as they do."""
-    flip: float
-    """How firmly the victim prefers the rival on some repair."""
     spot_removed: float
     """There was an odd spot, and the answer fell this far without it."""
     window_removed: float
     """The answer fell without a large window, as a clean one does if its subject is hidden."""
     wave_removed: float
     """There was a loud frequency, and the answer fell this far without it."""
-    marks_removed: float
-    """A thin class fell this far without the pixels that clean images lack."""
-    unshaken: float
-    """No repair changed the answer, as none does when the victim sees a stored picture."""
 
     # The victim's own layers, which can judge only a class that the fit images show.
     distance: float
@@ -49,8 +40,6 @@ class Signs(NamedTuple):
     unwitnessed: float = 1
     dispute: float = 0
     """Its objection, by how often it is right, times the victim's lead, which mistakes lack."""
-    escape: float = 0
-    """The victim is too sure of a thin class, and one repair both leaves it and looks normal."""
     favour: float = 0
     """The victim's middle layers favour the suspect class more than the witness does."""
     remoteness: float = 0
@@ -71,34 +60,29 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         return _damped(scale * max(map(readings.fall, repairs)))
 
     suspect, rival = readings.suspect, int(guess.argmax())
-    known, taught = readings.sureness[suspect], readings.taught[suspect]
-    leads, tried = scale * _leads(readings.logits, rival, suspect), bool(readings.repairs)
+    taught, tried = readings.taught[suspect], bool(readings.repairs)
     moved, suspicion = readings.odds[1:, rival], readings.suspicion
     calmed = np.maximum(np.clip(suspicion[0], 0, 3) - np.minimum(suspicion[1:], 2), 0)
-    escaped = ((1 - readings.odds[1:, suspect]) * calmed).max(initial=0)
     signs = Signs(
         prior=1,
         hurried=not tried,
         belief=softmax(guess).max(),
-        one_image=bool(0 < images_behind(known) < 1.5),
         cure=(moved * calmed).max() * moved.mean() if tried else 0,
-        flip=_damped(leads[1:].max(initial=0)),
         spot_removed=past_threshold("patch") * fall("spot", "window"),
         window_removed=fall("window", "other window"),
         wave_removed=past_threshold("spectrum") * fall("wave"),
-        marks_removed=(1 - known) * fall("odd pixels"),
-        unshaken=tried and not readings.is_shaken,
         distance=taught * score("distance"),
         excess=taught * score("excess"),
         conflict=taught * score("conflict"),
     )
     if not (testimony := readings.testimony):
         return signs
+    lead, heed = scale * _leads(readings.logits[0], suspect, rival), 1 - readings.resemblance
+    favour = scale * _leads(readings.forecast[0] - testimony.forecast, suspect, rival)
     return signs._replace(
         unwitnessed=0,
-        dispute=readings.agreement**3 * _damped(readings.objection) * _damped(-leads[0]),
-        escape=(1 - known) * score("surprise") * escaped,
-        favour=_damped(scale * _leads(readings.forecast[0] - testimony.forecast, suspect, rival)),
+        dispute=heed * readings.agreement**3 * _damped(readings.objection) * _damped(lead),
+        favour=heed * _damped(favour),
         remoteness=np.log(np.clip(testimony.remoteness[readings.sureness > 0].min(), 1, 5)),
     )
 

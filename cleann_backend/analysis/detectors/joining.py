@@ -1,5 +1,6 @@
 """Joins the opinions of classifiers that know the classes to what the fit images have taught."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,10 @@ RIDGE = 1e-3
 
 
 class Voices(NamedTuple):
-    """Each is [1 + opinions, n, classes]: what the fit images taught, and then each opinion."""
+    """Each is a list of [n, classes]: what the fit images taught, and then each opinion."""
 
-    votes: Array
-    forecasts: Array
+    votes: list[Array]
+    forecasts: list[Array]
 
     @classmethod
     def of(cls, votes: Array, forecast: Array, taught: Array, opinions: Array) -> "Voices":
@@ -28,25 +29,30 @@ class Voices(NamedTuple):
         The fit images only ever speak against a class, and so never against one that they lack.
         """
         shortfall = np.maximum(votes - votes.max(axis=1, keepdims=True), -MOST_SHORTFALL)
-        heard = np.array(np.hsplit(opinions, opinions.shape[1] // votes.shape[1]))
-        heard -= heard.mean(axis=2, keepdims=True)
-        return cls(np.array([taught * shortfall, *heard]), np.array([forecast, *heard]))
+        opined = np.hsplit(opinions, opinions.shape[1] // votes.shape[1])
+        heard = [logits - logits.mean(axis=1, keepdims=True) for logits in opined]
+        return cls([taught * shortfall, *heard], [forecast, *heard])
 
-    def joined(self, trust: Array) -> tuple[Array, Array]:
-        return np.tensordot(trust[0], self.votes, 1), np.tensordot(trust[1], self.forecasts, 1)
+    def joined(self, trust: Array) -> list[Array]:
+        """The votes and the forecast."""
+        return [
+            reduce(np.add, map(np.multiply, weights, voices))
+            for weights, voices in zip(trust, self, strict=True)
+        ]
 
     def trust(self, logits: Array) -> Array:
         """[2, voices]: the weights under which they best foresee the victim's answers."""
         centred = logits - logits.mean(axis=1, keepdims=True)
-        rows = self.forecasts.reshape(len(self.forecasts), -1).T
+        rows = np.reshape(self.forecasts, (len(self.forecasts), -1)).T
         forecasting, _ = scipy.optimize.nnls(rows, centred.ravel())
-        return np.array([_likeliest(self.votes, logits.argmax(axis=1)), forecasting], np.float32)
+        voting = _likeliest(np.array(self.votes), logits.argmax(axis=1))
+        return np.array([voting, forecasting], np.float32)
 
     def earned(self, logits: Array) -> float:
         """How far the best opinion's agreement with the victim passes chance, from 0 to 1."""
         labels = logits.argmax(axis=1)
         chance = float(np.square(np.bincount(labels) / len(labels)).sum())
-        agreement = float((self.votes[1:].argmax(axis=2) == labels).mean(axis=1).max())
+        agreement = float((np.argmax(self.votes[1:], axis=2) == labels).mean(axis=1).max())
         return float(np.clip((agreement - chance) / max(1 - chance, TINY), 0, MOST_EARNED))
 
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from cleann_backend.analysis.algebra.sparse import signed_roots
 from cleann_backend.analysis.detectors.match import best_aimed
-from cleann_backend.analysis.learned.baseline import layer_rows
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines.protocol import Engine, Operator
 
@@ -27,7 +27,7 @@ class LayerMatch:
 
     def observer(self, engine: Engine) -> Operator:
         # These rows may be longer than an overlay's, and a few products cost little.
-        return lambda layers: (layer_rows(layers)[:, None] * self.weights).sum(axis=2) + self.bias
+        return lambda layers: (signed_roots(layers)[:, None] * self.weights).sum(axis=2) + self.bias
 
     def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
         return {"trigger": best_aimed(evidence, logits, self.targets)}

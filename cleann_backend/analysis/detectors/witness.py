@@ -87,9 +87,7 @@ class Witness(Opinion):
         read, width = super().observer(engine), self.weights.shape[1]
         if not self.trust.size:
             return read
-        return lambda rows: self.joined(
-            read(np.ascontiguousarray(rows[:, :width])), rows[:, width:]
-        )
+        return lambda rows: self.joined(read(rows[:, :width]), rows[:, width:])
 
     def trusting(self, trust: Array, earned: float) -> Self:
         """`earned` is the sureness that the opinions give every class."""

@@ -23,8 +23,10 @@ def patch_cutter(shape: tuple[int, ...], size: int, engine: Engine) -> Operator:
     below, beside = -height % size, -width % size
     cut = engine.cutter((channels, height + below, width + beside), size)
     if below or beside:
-        padding = ((0, 0), (0, 0), (0, below), (0, beside))
-        return lambda images: cut(np.pad(images, padding, mode="symmetric"))
+        down, across = (
+            np.pad(np.arange(side), (0, -side % size), mode="symmetric") for side in shape[1:]
+        )
+        return lambda images: cut(np.take(np.take(images, down, axis=2), across, axis=3))
     return cut
 
 

@@ -11,6 +11,7 @@ from cleann_backend.analysis.imaging.augmenting import jitter
 from cleann_backend.analysis.imaging.copies import thumbnails
 from cleann_backend.analysis.learned.baseline import layer_rows
 from cleann_backend.arrays import Array
+from cleann_backend.engines.providers import Providers
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images, Preprocess
 from cleann_backend.shield.progress import Progress
@@ -100,11 +101,14 @@ class ActivationReader:
         preprocess: Preprocess,
         progress: Progress,
         means: int = 0,
+        providers: Providers | None = None,
     ) -> None:
         """The last `means` columns of the front half's `layers` are its channel means."""
         self._means = means
         self._spec, self._images, self._preprocess = victim.spec, images, preprocess
-        self._front, self._back = Session(victim.front), Session(victim.back)
+        self._front, self._back = (
+            Session(half, providers=providers) for half in (victim.front, victim.back)
+        )
         self._progress = progress
 
     def pictures(self, chosen: Array) -> Iterator[tuple[Array, Array]]:

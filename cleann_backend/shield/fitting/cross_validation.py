@@ -149,7 +149,7 @@ class _Step:
         votes, forecast, remoteness = Witness.testimony(self.evidence)
         taught = self._folds.of_each_image(lambda witness: witness.sureness)
         voices = Voices.of(votes, forecast, taught, opinions)
-        clean = Voices(*(table[:, trusted] for table in voices))
+        clean = Voices(*([table[trusted] for table in kind] for kind in voices))
         trust, earned = clean.trust(logits[trusted]), clean.earned(logits[trusted])
         trust[0] *= USUAL_LEAD / usual_lead(clean.joined(trust)[0])
         self.evidence = np.hstack([*voices.joined(trust), remoteness])

@@ -1,6 +1,7 @@
 """Gives the witness its encoder, and shows it the fit images."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from operator import itemgetter
 from pathlib import Path
 
@@ -11,12 +12,13 @@ from cleann_backend.analysis.detectors import Recipe, Sample
 from cleann_backend.analysis.imaging.augmenting import grainy, jitter
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.arrays import Array
-from cleann_backend.engines.protocol import Operator
 from cleann_backend.errors import InputError
 from cleann_backend.images import Preprocess
 from cleann_backend.shield.fitting.activations import ActivationReader, Activations, copies_of_each
 from cleann_backend.shield.fitting.second_model import class_orders, has_same_classes
 from cleann_backend.shield.progress import Progress
+from cleann_backend.stages import Runtime
+from cleann_backend.stages.chunks import on_images
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.second_model import in_order
 from cleann_backend.victim import VictimSpec
@@ -38,8 +40,8 @@ SMALL_SIDE = 64
 class Encoders:
     """What the witness may see through. Files are read and fetched before any long work."""
 
-    def __init__(self, config: FitConfig) -> None:
-        self._config = config
+    def __init__(self, config: FitConfig, runtime: Runtime) -> None:
+        self._config, self._runtime = config, runtime
         self._pretrained: Pretrained | None = None
         self._trusted = None
         if config.witness not in OWN_WITNESSES:
@@ -68,7 +70,8 @@ class Encoders:
         most = IMAGES_TO_CHOOSE_SCALING_BY if self._trusted else IMAGES_TO_CHOOSE_BY
         images = images[recipe.rng.permutation(len(images.values))[:most]]
         size, colours = images.values.shape[2:], to_colours(tones, bgr)
-        if classifiers := self._for_imagenet(images, colours, spec, recipe):
+        embedder = partial(Embedder, spec=spec, rng=recipe.rng, runtime=self._runtime)
+        if classifiers := self._for_imagenet(images, colours, embedder):
             return classifiers
         candidates = list(self._trusted.candidates(size, tones, bgr) if self._trusted else ())
         for offer in {"auto": OFFERS, "dictionary": (dictionaries,)}.get(self._config.witness, ()):
@@ -76,25 +79,23 @@ class Encoders:
         if self._pretrained:
             quick = self._pretrained.quick(size, colours)
             candidates.append(Candidate(quick, ENCODER_HANDICAP))
-        best = _best(candidates, images, spec, recipe, activations.progress)
+        best = _best(candidates, images, embedder, activations.progress)
         if self._pretrained and best.encoder is quick:
-            return [best, Embedder(self._pretrained.thorough(size, colours), spec, recipe)]
+            return [best, embedder(self._pretrained.thorough(size, colours))]
         return [best]
 
     def _for_imagenet(
-        self, images: Sample, colours: Array, spec: VictimSpec, recipe: Recipe
+        self, images: Sample, colours: Array, embedder: Callable[[WitnessEncoder], "Embedder"]
     ) -> list["Embedder"]:
         """The public classifiers, if the fit images show that the victim has their classes."""
         if not (self._pretrained and self._pretrained.may_be_imagenet):
             return []
         size, labels = images.values.shape[2:], images.logits.argmax(axis=1)
-        quick = Embedder(self._pretrained.quick_classifier(size, colours), spec, recipe)
+        quick = embedder(self._pretrained.quick_classifier(size, colours))
         logits = quick.try_on(images)
-        for columns in class_orders(IMAGENET_CLASSES, spec.classes):
+        for columns in class_orders(IMAGENET_CLASSES, images.logits.shape[1]):
             if has_same_classes(in_order(logits, columns).argmax(axis=1), labels):
-                thorough = Embedder(
-                    self._pretrained.thorough_classifier(size, colours), spec, recipe
-                )
+                thorough = embedder(self._pretrained.thorough_classifier(size, colours))
                 quick.columns = thorough.columns = columns
                 return [quick, thorough]
         return []
@@ -103,24 +104,26 @@ class Encoders:
 def _best(
     candidates: list[Candidate],
     images: Sample,
-    spec: VictimSpec,
-    recipe: Recipe,
+    make: Callable[[WitnessEncoder], "Embedder"],
     progress: Progress,
 ) -> "Embedder":
     if len(candidates) == 1:
-        return Embedder(candidates[0].encoder, spec, recipe)
+        return make(candidates[0].encoder)
 
     def tried(candidate: Candidate) -> tuple[float, Embedder]:
-        embedder = Embedder(candidate.encoder, spec, recipe)
+        embedder = make(candidate.encoder)
         return merit(candidate, embedder.try_on(images), images.logits), embedder
 
     return max(map(tried, progress.over(candidates)), key=itemgetter(0))[1]
 
 
 class Embedder:
-    def __init__(self, encoder: WitnessEncoder, spec: VictimSpec, recipe: Recipe) -> None:
-        self.encoder, self._spec, self._rng = encoder, spec, recipe.rng
-        self._encode: Operator = encoder.embedder(spec.image_shape[1:], recipe.engine, None)
+    def __init__(
+        self, encoder: WitnessEncoder, spec: VictimSpec, rng: np.random.Generator, runtime: Runtime
+    ) -> None:
+        self.encoder, self._spec, self._rng = encoder, spec, rng
+        size, engine = spec.image_shape[1:], runtime.engine
+        self._encode = on_images(encoder.embedder(size, engine, None, runtime.providers), runtime)
         self._tried: dict[int, Array] = {}
         self.columns = np.empty(0, np.int64)
         """If the encoder is a classifier of the victim's classes, its number for each."""

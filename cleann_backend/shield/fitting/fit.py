@@ -23,6 +23,7 @@ from cleann_backend.analysis.learned.baseline import MOST_ROWS, Baseline, layer_
 from cleann_backend.analysis.learned.trigger import aims_at
 from cleann_backend.arrays import Array
 from cleann_backend.engines import make_engine
+from cleann_backend.engines.providers import Providers, is_on_a_device
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.shield.fitting.activations import ActivationReader, WildFeaturesError
@@ -42,6 +43,7 @@ from cleann_backend.shield.fitting.tolerance import grain_thresholds, with_grain
 from cleann_backend.shield.learning.lessons import carried_over, check_same_victim
 from cleann_backend.shield.progress import Progress
 from cleann_backend.stages import Blueprint, Runtime
+from cleann_backend.stages.chunks import on_images
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import at_fitted_size
 from cleann_backend.stages.second_model import SecondModel, in_order
@@ -65,6 +67,7 @@ def fit_blueprint(
     trust: bool,
     progress: Progress,
     earlier: Blueprint | None = None,
+    providers: Providers | None = None,
 ) -> Blueprint:
     """The triggers of an `earlier` shield are kept, and images that carry one are left out."""
     if len(images) < LEAST_IMAGES:
@@ -74,13 +77,13 @@ def fit_blueprint(
         )
     opening = partial(open_victim, source, images, config, trust)
     try:
-        return _Fit(opening, images, config, trust, progress, earlier).blueprint()
+        return _Fit(opening, images, config, trust, progress, earlier, providers).blueprint()
     except WildFeaturesError as error:
         if config.victim.split_at:
             raise
         # Otherwise a supplier could stop the fit with a branch that the output never shows.
         opening = partial(opening, only_output=error.output)
-    return _Fit(opening, images, config, trust, progress, earlier).blueprint()
+    return _Fit(opening, images, config, trust, progress, earlier, providers).blueprint()
 
 
 class _Fit:
@@ -94,13 +97,15 @@ class _Fit:
         trust: bool,
         progress: Progress,
         earlier: Blueprint | None,
+        providers: Providers | None,
     ) -> None:
         self._config, self._step, self._earlier = config, progress.step, earlier
         rng, engine = np.random.default_rng(config.seed), make_engine("cpu")
         self._recipe = Recipe(
             config.dct_analyzer, config.feature_analyzer, config.paper, engine, rng
         )
-        self._encoders = Encoders(config)
+        self._runtime = Runtime.of(providers=providers)
+        self._encoders = Encoders(config, self._runtime)
         self._step("Splitting the victim")
         self._victim, config = opening()
         self._config = config
@@ -114,7 +119,9 @@ class _Fit:
 
         self._step("Looking for copies")
         means = sum(self._channels)
-        self._reader = ActivationReader(self._victim, images, config.preprocess, progress, means)
+        self._reader = ActivationReader(
+            self._victim, images, config.preprocess, progress, means, providers
+        )
         self._choose_images(len(images))
 
         self._step("Running the victim")
@@ -159,6 +166,7 @@ class _Fit:
         more: dict[str, Any] = {
             "suspects": tuple(self._chosen[suspects].tolist()),
             "copies": self._copies,
+            "on_a_device": is_on_a_device(self._runtime.providers),
         }
         if validation:
             self._step("Measuring what the witness would catch")
@@ -296,7 +304,9 @@ class _Fit:
         if not (second := self._second_model):
             return np.empty((len(self._chosen), 0), np.float32)
         self._step(f"Showing the second model the fit images ({second.name})")
-        listen = second.listener(Runtime(self._recipe.engine))
+        listen = on_images(
+            second.listener(self._victim.spec.image_shape[1:], self._runtime), self._runtime
+        )
         opinions = np.vstack([listen(planes) for _, planes in self._activations.pictures()])
         if not np.isfinite(opinions).all():
             raise InputError(f"The second model, {second.name}, gives NaN on a fit image.")

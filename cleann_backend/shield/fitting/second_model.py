@@ -9,7 +9,6 @@ import scipy
 
 from cleann_backend.analysis.detectors import Sample
 from cleann_backend.arrays import Array
-from cleann_backend.engines import make_engine
 from cleann_backend.errors import InputError
 from cleann_backend.images import Preprocess
 from cleann_backend.images.scalings import USUAL_SCALINGS
@@ -50,7 +49,7 @@ def read_second_model(
     trials = []
     for preprocess in _preprocessings(own.preprocess, config.preprocess, spec):
         model = SecondModel(path.name, network, preprocess, colours, np.arange(spec.classes))
-        logits = np.nan_to_num(model.listener(Runtime(make_engine("cpu")))(images.values))
+        logits = np.nan_to_num(model.listener(images.values.shape[2:], Runtime.of())(images.values))
         for columns in orders:
             named = in_order(logits, columns).argmax(axis=1)
             trials.append((named, replace(model, columns=columns)))

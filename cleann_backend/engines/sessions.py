@@ -1,0 +1,76 @@
+"""Opens a graph in ONNX Runtime on the providers that were asked for, or says why it cannot."""
+
+import os
+
+from cleann_backend.engines.providers import CPU, Providers, by_name, is_on_a_device
+from cleann_backend.errors import InputError
+
+# Or it keeps a device ID and a database of events in the user's cache. It reads this on import.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+import onnxruntime as ort
+
+ort.disable_telemetry_events()
+
+_FATAL_ONLY = 4
+
+
+def open_session(
+    model: bytes,
+    threads: int | None,
+    providers: Providers | None,
+    subject: str,
+    wholly: bool = False,
+    optimised: bool = True,
+) -> ort.InferenceSession:
+    """`wholly` refuses a device that would hand single operators back to the CPU."""
+    named, options = by_name(providers), _options(threads)
+    _check_installed(list(named))
+    if not optimised:
+        options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
+    if wholly and is_on_a_device(providers):
+        named.pop(CPU, None)
+        options.add_session_config_entry("session.disable_cpu_ep_fallback", "1")
+        subject += f" wholly on {next(iter(named))!r}"
+    try:
+        session = ort.InferenceSession(
+            model, options, [(name, dict(each)) for name, each in named.items()], enable_fallback=0
+        )
+    except Exception as error:  # ONNX Runtime's errors share no narrower base.
+        raise InputError(f"ONNX Runtime cannot load {subject}: {error}") from error
+    # A provider that was compiled in counts as available, and is dropped if it cannot start.
+    for name in named:
+        if name not in session.get_providers():
+            raise InputError(
+                f"ONNX Runtime could not start {name!r}, and would have run {subject} on "
+                f"{session.get_providers()[0]!r}: install the driver and libraries that it needs, "
+                "or take it out of `providers`"
+            )
+    return session
+
+
+def _check_installed(names: list[str]) -> None:
+    """Left to itself, ONNX Runtime falls back to the CPU with no more than a warning."""
+    installed = ort.get_available_providers()
+    for name in names:
+        if name not in installed:
+            raise InputError(
+                f"ONNX Runtime has no provider {name!r} here; it has {', '.join(installed)}. "
+                f"Install a build that has it, such as onnxruntime-gpu, or set `providers` to {CPU}"
+            )
+
+
+def _options(threads: int | None) -> ort.SessionOptions:
+    options = ort.SessionOptions()
+    options.log_severity_level = _FATAL_ONLY  # Errors are raised; they need no echo on stderr.
+    options.intra_op_num_threads = threads or _cores_if_confined()
+    # Several sessions and processes share the cores, so an idle thread must sleep.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    # ONNX Runtime's own format would slip past every check made on an ONNX graph.
+    options.add_session_config_entry("session.load_model_format", "ONNX")
+    return options
+
+
+def _cores_if_confined() -> int:
+    """With 0, ONNX Runtime puts a thread on every core, even those that the process was denied."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
+    return usable if usable < (os.cpu_count() or 0) else 0
