@@ -85,8 +85,8 @@ class Aggregator:
         return results, outcomes
 
     def _scored(self, tensors: Arrays) -> Arrays:
-        score, suspicion = self._judge(tensors, to_logits(tensors[VICTIM_OUTPUT], self._spec))
-        return {**tensors, SCORE: score, "suspicion": suspicion}
+        logits = to_logits(tensors[VICTIM_OUTPUT], self._spec)
+        return {**tensors, **self._judge.scored(tensors, logits)}
 
     def _looked_hard(self, scored: Arrays) -> Arrays:
         if not (look := self._hard_look):

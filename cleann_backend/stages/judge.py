@@ -12,6 +12,8 @@ from cleann_backend.stages.blueprint import Blueprint
 
 SCORE = "score"
 """The tensor that holds that number. A row whose score passes 1 is flagged."""
+OBJECTION = "objection"
+"""How firmly the witness rejects the victim's class, which a server's journal notes."""
 MOST_GUARD = np.float32(1.5)
 
 
@@ -31,9 +33,18 @@ class Judge:
 
     def __call__(self, tensors: Arrays, logits: Array) -> tuple[Array, Array]:
         """The score, and what it would be by the feature check alone."""
-        by_image = self._image_scale(self._by_image(tensors, logits), logits, self._engine)
+        found = self.scored(tensors, logits)
+        return found[SCORE], found["suspicion"]
+
+    def scored(self, tensors: Arrays, logits: Array) -> Arrays:
+        """Those two as tensors, with the `OBJECTION` if there is a witness."""
+        scores = self._by_image(tensors, logits)
         by_features = self.feature_check(tensors["feature_evidence"], logits)
-        return np.maximum(by_image, by_features), by_features
+        found = {"suspicion": by_features}
+        if "witness" in self._image.scores:
+            found[OBJECTION] = scores[self._image.scores.index("witness")]
+        by_image = self._image_scale(scores, logits, self._engine)
+        return found | {SCORE: np.maximum(by_image, by_features)}
 
     def scaled(self, tensors: Arrays, logits: Array) -> dict[str, Array]:
         """Every score, used or not, from 0 at its median to 1 at its threshold.

@@ -51,6 +51,13 @@ class Sample(Record):
     max_megabytes: Annotated[float, Field(gt=0)] = 256
 
 
+class Journal(Record):
+    """A line of JSON for every input answered."""
+
+    folder: ServerPath
+    max_megabytes: Annotated[float, Field(ge=1, le=1e9)] = 1024
+
+
 class Deployment(Record):
     mode: Literal["enforce", "watch"] = "enforce"
     """Under `watch`, every answer is the victim's own, whatever the verdict."""
@@ -74,6 +81,7 @@ class Deployment(Record):
     metrics: bool = True
     quarantine: Quarantine | None = None
     sample: Sample | None = None
+    journal: Journal | None = None
     defaults: StageSettings = StageSettings()
     stages: dict[str, StageSettings] = Field(default_factory=dict)
     """What one stage sets apart from `defaults`."""
@@ -111,6 +119,12 @@ class Deployment(Record):
             if inner.is_relative_to(outer):
                 raise ValueError("sample.folder and quarantine.folder must lie apart")
         return self
+
+    @property
+    def evidence(self) -> dict[str, Path]:
+        """The folder of each kind of record that is kept, by its setting."""
+        kinds = {"quarantine": self.quarantine, "sample": self.sample, "journal": self.journal}
+        return {key: kind.folder for key, kind in kinds.items() if kind}
 
     def settings(self, stage: str) -> StageSettings:
         return self.stages.get(stage, self.defaults)

@@ -3,11 +3,12 @@
 import random
 import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from cleann_backend.analysis.reasons import MISFIT, REASONS
 from cleann_backend.arrays import Array
 from cleann_backend.stages import Blueprint, Verdict
+from cleann_backend.triton.backend.journal import Answers, JournalWriter
 from cleann_backend.triton.backend.metrics import Metrics
 from cleann_backend.triton.backend.quarantine import EvidenceWriter
 from cleann_backend.triton.contract.labels import class_labels
@@ -26,6 +27,8 @@ class Counters:
         quarantine, sample = deployment.quarantine, deployment.sample
         self._quarantine = EvidenceWriter.of_quarantine(quarantine) if quarantine else None
         self._sample = EvidenceWriter.of_sample(sample) if sample else None
+        journal = deployment.journal
+        self._journal = JournalWriter(journal, generation) if journal else None
         self._blueprint, self._deployment, self.generation = blueprint, deployment, generation
         self._lock = threading.Lock()
         self._verdicts: Counter[str] = Counter()
@@ -50,8 +53,14 @@ class Counters:
             self._misfits = fading * self._misfits + sum(a.reason == MISFIT for _, a in alarms)
             for _, answer in alarms:
                 self._record(answer)
+
+    def keep(self, answers: Answers, alarms: Mapping[int, Answered]) -> None:
+        """`alarms` are the flagged ones among `answers`, by their places."""
+        files: dict[int, str | None] = dict.fromkeys(alarms)
         if alarms and self._quarantine:
-            self._quarantine.add(alarms)
+            files.update(zip(alarms, self._quarantine.add(list(alarms.values())), strict=True))
+        if self._journal:
+            self._journal.add(answers, files)
 
     def draw(self, rows: int) -> list[int]:
         """Which of a batch's rows go into the traffic sample."""
@@ -62,9 +71,10 @@ class Counters:
         if drawn and self._sample:
             self._sample.add(drawn)
 
-    def flush(self) -> None:
-        for writer in filter(None, (self._quarantine, self._sample)):
-            writer.flush()
+    @property
+    def flushes(self) -> list[Callable[[], None]]:
+        """Each takes to the disk what waits for one folder."""
+        return [each.flush for each in (self._quarantine, self._sample, self._journal) if each]
 
     def report(self, metrics: Metrics) -> None:
         metrics.report("cleann_expected_alarm_ratio", self._blueprint.summary.expected_fpr)
@@ -79,6 +89,8 @@ class Counters:
             metrics.report("cleann_reasons_total", count, reason=name, kind=reason.kind)
         if self._quarantine:
             metrics.report("cleann_quarantine_dropped_total", self._quarantine.dropped)
+        if self._journal:
+            metrics.report("cleann_journal_dropped_total", self._journal.dropped)
         self._report_classes(metrics)
 
     def _report_classes(self, metrics: Metrics) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -13,17 +14,19 @@ from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint, Verdict
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.forms import to_labels
+from cleann_backend.stages.judge import OBJECTION, SCORE
 from cleann_backend.stages.second_look import Outcome
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, VICTIM_OUTPUT, Call
 from cleann_backend.triton.backend.counters import Answered, Counters
+from cleann_backend.triton.backend.journal import DECIMALS, Answers
 from cleann_backend.triton.contract.canary import MISFIT_SCORE, is_canary
 from cleann_backend.triton.contract.ports import other_tensors
 from cleann_backend.triton.contract.stored import REJECTION
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.evidence.folder import Answer
 
-REQUEST_ID = "request_id"
-"""A tensor that only the evidence reads: for each row, the ID that its client gave the request."""
+REQUEST_ID, REQUEST_ROW = "request_id", "request_row"
+"""Tensors that only the records read: the ID of each input's request, and its place in that."""
 _LONGEST_ID = 256
 _REJECTED = {"blocked": {Verdict.BLOCKED}, "flagged": {Verdict.BLOCKED, Verdict.REPAIRED}}
 
@@ -47,6 +50,12 @@ class Decider:
     @property
     def _rejected(self) -> Collection[Verdict]:
         return () if self.watching else _REJECTED.get(self.deployment.reject, ())
+
+    def identified(self, given: Arrays, request_id: str) -> Arrays:
+        """One request's tensors, with those by which the records will know its inputs."""
+        count = len(given[INPUT])
+        ids = np.array([request_id[:_LONGEST_ID]] * count, object)
+        return {**given, REQUEST_ID: ids, REQUEST_ROW: np.arange(count)}
 
     def __call__(self, tensors: Arrays, hurried: bool) -> Arrays:
         """Every output that the model declares."""
@@ -106,26 +115,54 @@ class Decider:
     def _count(
         self, tensors: Arrays, decided: Arrays, own: Array, flagged: Collection[int], hurried: bool
     ) -> None:
-        def answered(rows: Collection[int]) -> list[Answered]:
-            real = [row for row in rows if not is_canary(tensors[INPUT][row])]
-            return [(tensors[INPUT][row], self._answer(tensors, decided, own, row)) for row in real]
+        def answered(rows: Collection[int]) -> dict[int, Answered]:
+            real = {row: image for row in rows if not is_canary(image := tensors[INPUT][row])}
+            return {row: (image, self._answer(answers, row, image)) for row, image in real.items()}
 
-        differing = np.flatnonzero(decided["cleann_label"][:, 0] != own)
+        answers = self._answers(tensors, decided, own)
+        differing = np.flatnonzero(answers.shield_labels != own)
         changed = sum(not is_canary(tensors[INPUT][row]) for row in differing)
-        self.counters.add(len(own) - len(flagged), answered(flagged), changed, hurried)
-        self.counters.add_to_sample(answered(self.counters.draw(len(own))))
+        alarms = answered(flagged)
+        self.counters.add(len(own) - len(flagged), list(alarms.values()), changed, hurried)
+        self.counters.keep(answers, alarms)
+        self.counters.add_to_sample(list(answered(self.counters.draw(len(own))).values()))
 
-    def _answer(self, tensors: Arrays, decided: Arrays, own: Array, row: int) -> Answer:
-        label, verdict = decided["cleann_label"][row, 0], Verdict(decided["cleann_verdict"][row, 0])
-        served = own[row] if self.watching else label
-        return Answer(
-            time=datetime.now(UTC),
-            request_id=tensors[REQUEST_ID][row][:_LONGEST_ID] if REQUEST_ID in tensors else "",
-            generation=self.counters.generation,
-            victim_label=int(own[row]),
-            shield_label=int(label),
-            served_label=None if verdict in self._rejected else int(served),
-            verdict=verdict.name,
-            reason=decided[REASON][row, 0].decode(),
-            sha256=hashlib.sha256(tensors[INPUT][row].tobytes()).hexdigest(),
+    def _answers(self, tensors: Arrays, decided: Arrays, own: Array) -> Answers:
+        labels, verdicts = decided["cleann_label"][:, 0], decided["cleann_verdict"][:, 0]
+        # A request with a flagged input is decided alone, and is rejected whole.
+        rejected = any(verdict in verdicts for verdict in self._rejected)
+        return Answers(
+            datetime.now(UTC),
+            tensors[REQUEST_ID],
+            tensors[REQUEST_ROW],
+            victim_labels=own,
+            shield_labels=labels,
+            served_labels=None if rejected else own if self.watching else labels,
+            verdicts=verdicts,
+            reasons=decided[REASON][:, 0],
+            scores=tensors[SCORE],
+            objections=tensors.get(OBJECTION),
         )
+
+    def _answer(self, answers: Answers, at: int, image: Array) -> Answer:
+        served = answers.served_labels
+        return Answer(
+            time=answers.time,
+            request_id=answers.request_ids[at],
+            generation=self.counters.generation,
+            victim_label=int(answers.victim_labels[at]),
+            shield_label=int(answers.shield_labels[at]),
+            served_label=None if served is None else int(served[at]),
+            verdict=Verdict(answers.verdicts[at]).name,
+            reason=answers.reasons[at].decode(),
+            sha256=hashlib.sha256(image.tobytes()).hexdigest(),
+            row=int(answers.rows[at]),
+            score=_finite(answers.scores, at),
+            objection=_finite(answers.objections, at),
+        )
+
+
+def _finite(values: Array | None, at: int) -> float | None:
+    if values is None or not math.isfinite(values[at]):
+        return None
+    return round(float(values[at]), DECIMALS)

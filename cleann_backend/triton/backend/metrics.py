@@ -19,6 +19,7 @@ _FAMILIES = {
     "cleann_known_triggers": (_GAUGE, "Triggers that the shield has learned, by their class"),
     "cleann_engine_fallbacks_total": (_COUNTER, "Calls that the CPU answered for a lost engine"),
     "cleann_quarantine_dropped_total": (_COUNTER, "Flagged inputs that were not written to disk"),
+    "cleann_journal_dropped_total": (_COUNTER, "Inputs that got no line in the journal"),
 }
 
 

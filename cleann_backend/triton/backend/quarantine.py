@@ -43,13 +43,18 @@ class EvidenceWriter:
     def of_sample(cls, settings: Sample) -> Self:
         return cls(settings, "sampled", at_random)
 
-    def add(self, inputs: Sequence[tuple[Array, Answer]]) -> None:
-        """A full queue chooses as a full folder does, or a flood would keep attacks out of it."""
+    def add(self, inputs: Sequence[tuple[Array, Answer]]) -> list[str]:
+        """Gives the name that each input's file is to have.
+
+        A full queue chooses as a full folder does, or a flood would keep attacks out of it.
+        """
+        names = []
         with self._lock:
             for image, answer in inputs:
                 # Always a copy, of floats: readers take integers for pixels yet to be preprocessed.
                 kept = image.astype(image.dtype if image.dtype.kind == "f" else np.float32)
                 entry = self._entry(kept, answer)
+                names.append(f"{entry.name}.npy")
                 if entry.size <= self._budget:
                     self._waiting[entry.name] = entry, kept
                 else:
@@ -58,6 +63,7 @@ class EvidenceWriter:
             for entry in surplus(queued, _MAX_WAITING_BYTES, self._order):
                 del self._waiting[entry.name]
                 self.dropped += 1
+        return names
 
     def flush(self) -> None:
         with self._lock:

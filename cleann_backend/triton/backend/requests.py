@@ -161,6 +161,8 @@ class Adapter:
                 given = self._service.admit(read(request))
                 if ticket := self._service.ticket_for(given):
                     responses[request] = self._response([TICKET], ticket)
+                elif decider := self._service.decider:
+                    admitted[request] = decider.identified(given, _request_id(request))
                 else:
                     admitted[request] = given
             except Exception as error:
@@ -268,6 +270,13 @@ def _send(request: Any, response: Any) -> None:
         request.get_response_sender().send(response, triton.TRITONSERVER_RESPONSE_COMPLETE_FINAL)
     except Exception as error:  # Others wait on this thread.
         _log.error("A response was not sent", exc_info=error)
+
+
+def _request_id(request: Any) -> str:
+    try:
+        return request.request_id()
+    except UnicodeDecodeError as error:  # Over HTTP, Triton takes any bytes.
+        return error.object.decode(errors="backslashreplace")
 
 
 def _is_one_image(requests: list[Any]) -> bool:

@@ -1,1 +1,1 @@
-"""The inputs that a server keeps on disk: its quarantine, and its sample of all traffic."""
+"""What a server keeps on disk: its quarantine, its sample of all traffic, and its journal."""

@@ -9,7 +9,6 @@ several inputs in one file.
 
 import io
 import re
-import stat
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,13 +19,12 @@ import numpy as np
 from pydantic import AwareDatetime, ConfigDict, ValidationError
 
 from cleann_backend.arrays import Array, Record
+from cleann_backend.triton.evidence.private import FILE_MODE, FOLDER_MODE, make_private
 
 Prefix = Literal["flagged", "sampled"]
 
 _HEADER_BYTES = 128
 _ABANDONED_SECONDS = 600
-_FOLDER_MODE, _FILE_MODE = 0o770, 0o660
-"""These are clients' images. A umask can only take more away."""
 
 
 class Answer(Record):
@@ -40,11 +38,15 @@ class Answer(Record):
     victim_label: int
     shield_label: int
     served_label: int | None
-    """The victim's while the shield only watches, and None if the input was rejected."""
+    """The victim's while the shield only watches, and None if its request was rejected."""
     verdict: str
     reason: str
     sha256: str
     """Of the input's values."""
+    row: int | None = None
+    score: float | None = None
+    objection: float | None = None
+    """As in the journal. Earlier releases kept none of these three."""
 
 
 @dataclass(frozen=True)
@@ -71,18 +73,10 @@ class EvidenceFolder:
         self._known: dict[str, Entry] = {}
 
     def create(self) -> None:
-        self.path.mkdir(_FOLDER_MODE, parents=True, exist_ok=True)
+        self.path.mkdir(FOLDER_MODE, parents=True, exist_ok=True)
 
     def make_private(self) -> None:
-        """Closes what a person or an earlier release left open to every account.
-
-        A folder that serves other ends too, as /tmp does, stays open around our closed files.
-        """
-        present = list(self.path.iterdir())
-        ours = [path for path in present if self._ours.fullmatch(path.name)]
-        shared = len(ours) < len(present) or self.path.stat().st_mode & stat.S_ISVTX
-        for path in ours if shared else [self.path.resolve(), *ours]:
-            _close_to_others(path)
+        make_private(self.path, self._ours)
 
     def entries(self) -> list[Entry]:
         """Reads only those that are new, and clears what a killed writer left."""
@@ -134,19 +128,12 @@ def read_answer(images: Path) -> Answer | None:
 
 
 def _text(answer: Answer) -> bytes:
-    return f"{answer.model_dump_json()}\n".encode()
+    return f"{answer.model_dump_json(exclude_unset=True)}\n".encode()
 
 
 def _write_privately(path: Path, content: bytes) -> None:
-    path.touch(_FILE_MODE)
+    path.touch(FILE_MODE)
     path.write_bytes(content)
-
-
-def _close_to_others(path: Path) -> None:
-    with suppress(OSError):  # It has just been evicted, or is another account's to close.
-        mode = path.lstat().st_mode
-        if mode & stat.S_IRWXO and not stat.S_ISLNK(mode):
-            path.chmod(stat.S_IMODE(mode) & ~stat.S_IRWXO)
 
 
 def _clear_if_abandoned(path: Path) -> None:

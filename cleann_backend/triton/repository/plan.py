@@ -129,9 +129,9 @@ class _Planner:
             deployment = settings.kept(kept, deployment)
         if kept and self._was_restored:
             self._changes.append("Other settings are those of the shield that `restore` removed.")
-        quarantine, overlay = deployment.quarantine, deployment.overlay
-        for key, evidence in ("quarantine", quarantine), ("sample", deployment.sample):
-            if evidence and evidence.folder.resolve().is_relative_to(self._target.parent):
+        overlay = deployment.overlay
+        for key, folder in deployment.evidence.items():
+            if folder.resolve().is_relative_to(self._target.parent):
                 raise InputError(
                     f"{key}.folder is inside the repository, where Triton would load it."
                 )
