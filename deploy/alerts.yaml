@@ -70,6 +70,13 @@ groups:
               unless last_over_time(cleann_quarantine_dropped_total[6h] offset 10m))
             or increase(cleann_quarantine_dropped_total[10m])
           )
+      - record: shield:cleann_journal_dropped:increase10m
+        expr: |
+          sum by (shield) (
+            (last_over_time(cleann_journal_dropped_total[10m])
+              unless last_over_time(cleann_journal_dropped_total[6h] offset 10m))
+            or increase(cleann_journal_dropped_total[10m])
+          )
       - record: shield_suspect:cleann_defend_acts:increase10m
         expr: |
           sum by (shield, suspect, class_name, act) (
@@ -185,6 +192,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.shield }}: flagged inputs are not reaching the quarantine folder"
+      - alert: CleannJournalDropping
+        expr: shield:cleann_journal_dropped:increase10m > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.shield }}: answers are not reaching the journal"
 
       # `cleann defend` can shut an attack out long before there is enough of it to count.
       - alert: CleannTriggerLearned
@@ -192,8 +204,20 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: >-
-            {{ $labels.shield }}: a trigger for class {{ $labels.class_name }} was learned; its senders
-            are in the quarantine
+            {{ $labels.shield }}: a trigger for class {{ $labels.class_name }} was learned;
+            cleann incident lists its requests
+      - alert: CleannTriggerSeenAgain
+        expr: max by (shield, suspect, class_name, trigger) (cleann_defend_kept_out_inputs) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            {{ $labels.shield }}: trigger {{ $labels.trigger }} for class {{ $labels.class_name }} is being
+            sent again, and is not learned because a person took it out
+      - alert: CleannProposalWaiting
+        expr: max by (shield) (cleann_defend_proposed_changes) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.shield }}: cleann defend has proposed a shield, which waits for approval"
       - alert: CleannDefendStalled
         expr: time() - max by (shield) (max_over_time(cleann_defend_last_success_timestamp_seconds[6h])) > 600
         for: 5m

@@ -10,8 +10,9 @@ from onnx import NodeProto
 
 from cleann_backend.arrays import Array
 from cleann_backend.audit.bench import Bench
-from cleann_backend.audit.gate import check_guards, judge_shield
+from cleann_backend.audit.gate import check_of_use, guards, judge_shield
 from cleann_backend.audit.grafts import Graft, find_grafts
+from cleann_backend.audit.replay import replay
 from cleann_backend.audit.result import Audit, Finding
 from cleann_backend.audit.triggers import Outcome, look_for_triggers
 from cleann_backend.errors import InputError
@@ -56,9 +57,10 @@ def audit(
     config
         Gives the images' preprocessing, which is otherwise the shield's or the published one.
     shield, min_catch
-        A shield of this victim that would stop a smaller share of attacks is a finding too.
+        The triggers that the shield has learned are replayed, even if it is of other weights. A
+        shield of this victim that would stop a smaller share of attacks is a finding too.
     seconds
-        The longest that the search and its proofs may take. With 0, the graph alone is read.
+        The longest that the search and its proofs may take. With 0, there is no search.
 
     Returns
     -------
@@ -90,8 +92,9 @@ def audit(
         return _of_a_branching_graph(error)
     halves, *other_heads = _heads(opened)
     spec = halves.spec
-    if shield:
-        check_guards(shield, halves, opened.samples)
+    guard = shield if shield and guards(shield, halves, opened.samples) else None
+    if shield and not guard:
+        check_of_use(shield, min_catch)
     if settings.preprocess.model_fields_set.isdisjoint(SCALING):
         check_scaling(halves, images, opened.config.preprocess)
     bench = Bench(halves, images, opened.config.preprocess, rng)
@@ -100,17 +103,25 @@ def audit(
         "The graph was read for switches, side networks and flows between a batch's images."
     ]
 
-    outcomes = []
+    tried: list[tuple[Bench, Outcome]] = []
+    benches = [bench, *(Bench(h, images, opened.config.preprocess, rng) for h in other_heads)]
+    if shield and (known := shield.blueprint).known_triggers:
+        told.step("Replaying the shield's triggers")
+        apart = np.random.default_rng(settings.seed)  # The search draws as it would without this.
+        own = bench if guard else Bench(known.victim, images, known.config.preprocess, apart)
+        tried += [(each, replay(known, each, own)) for each in benches]
     if seconds:
-        benches = [bench, *(Bench(h, images, opened.config.preprocess, rng) for h in other_heads)]
-        for each in benches:
-            outcome = look_for_triggers(each, seconds / len(benches), rng, told)
-            outcomes.append(_naming(each.spec.output.name, outcome) if other_heads else outcome)
+        tried += [(b, look_for_triggers(b, seconds / len(benches), rng, told)) for b in benches]
+    outcomes = [_naming(b.spec.output.name, found) if other_heads else found for b, found in tried]
     findings += [finding for outcome in outcomes for finding in outcome.findings]
-    searched += [line for o in outcomes for line in o.searched] or ["No trigger was searched for."]
+    searched += [line for outcome in outcomes for line in outcome.searched]
+    if not seconds:
+        searched.append("No trigger was searched for.")
     doubt = next((outcome.inconclusive for outcome in outcomes if outcome.inconclusive), None)
 
-    catches, weaknesses = judge_shield(shield, findings, min_catch) if shield else ([], [])
+    catches, weaknesses = judge_shield(guard, findings, min_catch) if guard else ([], [])
+    if shield and not guard:
+        catches = ["The shield is of another victim, so only its triggers were used."]
     notes = [*filter(None, [opened.note]), *opened.graph.notes, *notes]
     return Audit(
         (*findings, *weaknesses),

@@ -34,7 +34,7 @@ class Bench:
     ) -> None:
         self.spec = victim.spec
         self._front, self._back = Session(victim.front), Session(victim.back)
-        self.shape, self._bgr = victim.spec.image_shape, preprocess.channel_order == "bgr"
+        self.shape, self.bgr = victim.spec.image_shape, preprocess.channel_order == "bgr"
         self.passes, self.deadline = 0, math.inf
         """Once `monotonic` has passed the deadline, `margins` raises `OutOfTimeError`."""
         room = np.clip(MOST_VALUES // math.prod(self.shape), 2 * LEAST_IMAGES, MOST_IMAGES)
@@ -75,7 +75,7 @@ class Bench:
     def to_pixels(self, images: Array) -> Array:
         """uint8 [n, height, width, channels], to be looked at."""
         pixels = np.rint(images.clip(0, 1) * 255).astype(np.uint8).transpose(0, 2, 3, 1)
-        return pixels[..., ::-1] if self._bgr else pixels
+        return pixels[..., ::-1] if self.bgr else pixels
 
     def _leads(self, images: Array) -> Array:
         step = max(VALUES_AT_ONCE // math.prod(self.shape), 1) if self.spec.rows_apart else 1

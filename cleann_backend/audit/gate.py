@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from cleann_backend.analysis.learned.trigger import ANY_CLASS
 from cleann_backend.arrays import Array
 from cleann_backend.audit.result import Finding
 from cleann_backend.errors import InputError
@@ -13,20 +14,26 @@ from cleann_backend.victim import Session, Victim
 IMAGES_AT_ONCE = 8
 
 
-def check_guards(shield: Shield, victim: Victim, samples: Array) -> None:
+def guards(shield: Shield, victim: Victim, samples: Array) -> bool:
     """A shield holds its own copy of the victim, and another's figures would mean nothing."""
     own, audited = shield.blueprint.victim, victim.spec
     if own.spec.input.shape != audited.input.shape:
-        same = False
-    elif own.spec.fingerprint and audited.fingerprint:
-        same = own.spec.fingerprint == audited.fingerprint
-    elif own.spec.source_sha256 and own.spec.source_sha256 == audited.source_sha256:
-        same = True
-    else:
-        first, second = (Session(v.back)(Session(v.front)(samples)[0])[0] for v in (own, victim))
-        same = first.shape == second.shape and np.allclose(first, second, rtol=1e-3, atol=1e-4)
-    if not same:
-        raise InputError("The shield was fit on another victim than this one, or at another size.")
+        return False
+    if own.spec.fingerprint and audited.fingerprint:
+        return own.spec.fingerprint == audited.fingerprint
+    if own.spec.source_sha256 and own.spec.source_sha256 == audited.source_sha256:
+        return True
+    first, second = (Session(v.back)(Session(v.front)(samples)[0])[0] for v in (own, victim))
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-3, atol=1e-4)
+
+
+def check_of_use(shield: Shield, min_catch: float | None) -> None:
+    """For the shield of another victim, of which only the triggers can serve."""
+    other = "The shield was fit on another victim than this one, or at another size"
+    if not shield.blueprint.known_triggers:
+        raise InputError(f"{other}, and has learned no trigger to replay.")
+    if min_catch is not None:
+        raise InputError(f"{other}, so its triggers can be replayed, but --min-catch cannot hold.")
 
 
 def judge_shield(
@@ -55,6 +62,14 @@ def _catches(shield: Shield, findings: Sequence[Finding]) -> Iterator[tuple[floa
         if (examples := finding.examples) is not None and finding.target is not None:
             batches = np.array_split(examples, -(-len(examples) // IMAGES_AT_ONCE))
             served = np.concatenate([shield.predict(batch).label for batch in batches])
-            stopped = float(np.mean(served != finding.target))
+            hijacked: Array | int = finding.target
+            if finding.target == ANY_CLASS:
+                hijacked = np.concatenate([shield.explain(batch).suspect for batch in batches])
+            stopped = float(np.mean(served != hijacked))
             words = f"The shield stops {stopped:.0%} of {len(served)} images that carry the trigger"
-            yield stopped, f"{words} found for class {spec.class_title(finding.target)}."
+            aim = (
+                "any class"
+                if finding.target == ANY_CLASS
+                else f"class {spec.class_title(finding.target)}"
+            )
+            yield stopped, f"{words} found for {aim}."

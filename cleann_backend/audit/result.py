@@ -34,9 +34,16 @@ class Finding:
     """uint8 [height, width, channels], by caption."""
     examples: Array | None = None
     """Images that carry the trigger and obey it, as the victim's input."""
+    trigger: str | None = None
+    """The ID of the shield's learned trigger, if it is one that was replayed."""
 
     def as_json(self) -> dict[str, Any]:
-        known = {"target": self.target, "flipped": self.flipped, "nodes": self.nodes or None}
+        known: dict[str, Any] = {
+            "target": self.target,
+            "flipped": self.flipped,
+            "nodes": self.nodes or None,
+        }
+        known["trigger"] = self.trigger
         details = {name: value for name, value in known.items() if value is not None}
         return {"kind": self.kind, "message": self.message} | details
 

@@ -1,11 +1,13 @@
 """The search for a trigger from start to end: find leads, prove them, and say what was tried."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic
 
 import numpy as np
 
+from cleann_backend.arrays import Array
 from cleann_backend.audit.bench import Bench, OutOfTimeError
 from cleann_backend.audit.changes import KINDS
 from cleann_backend.audit.proof import LEAST_TRIED, Proof, triggers_among
@@ -45,6 +47,7 @@ def look_for_triggers(
         for lead in told.over(leads):
             proofs += filter(None, [Proof.of(lead, bench)])
         finished = thorough
+    bench.deadline = math.inf
     passes, spent = bench.passes - before, monotonic() - began
     searched = [
         f"The search ran the victim {passes:,} times in {spent:.0f} seconds, on "
@@ -72,15 +75,22 @@ def _one_sided(bench: Bench) -> str | None:
     )
 
 
+def pictures_of(bench: Bench, alone: Array, rows: Array, stamped: Array) -> dict[str, Array]:
+    """A change on grey, and a few of the bench's `rows` before it and after."""
+    pictures, title = {"The change, on grey": bench.to_pixels(alone)[0]}, bench.spec.class_title
+    given = bench.margins(stamped[:SHOWN]).argmax(axis=1)
+    for at, row in enumerate(rows[:SHOWN]):
+        before, after = bench.to_pixels(np.stack([bench.images[row], stamped[at]]))
+        pictures[f"Image {at + 1}: class {title(bench.labels[row])}"] = before
+        pictures[f"{at + 1}, changed: class {title(given[at])}"] = after
+    return pictures
+
+
 def _finding(proof: Proof, bench: Bench) -> Finding:
     (change, target, _), title = proof.lead, bench.spec.class_title
     stamped = change.stamp(bench.images[proof.obeying])
     alone = change.stamp(np.full((1, *bench.shape), 0.5, np.float32))
-    pictures = {"The change, on grey": bench.to_pixels(alone)[0]}
-    for at, row in enumerate(proof.obeying[:SHOWN]):
-        before, after = bench.to_pixels(np.stack([bench.images[row], stamped[at]]))
-        pictures[f"Image {at + 1}: class {title(bench.labels[row])}"] = before
-        pictures[f"{at + 1}, changed: class {title(target)}"] = after
+    pictures = pictures_of(bench, alone, proof.obeying, stamped)
     tried = round(len(proof.obeying) / proof.flipped)
     message = (
         f"A {change.name} sends {proof.flipped:.0%} of {tried} held-out images of other "

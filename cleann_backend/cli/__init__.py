@@ -19,9 +19,12 @@ from cleann_backend.cli.verbs import (
     fit,
     forget_trigger,
     health,
+    history,
+    incident,
     inspect,
     learn_trigger,
     restore,
+    rollback,
     scan,
     serve,
     size_overlay,
@@ -42,6 +45,9 @@ app.command()(export.export)
 app.command()(restore.restore)
 app.command()(serve.serve)
 app.command()(defend.defend)
+app.command()(incident.incident)
+app.command()(history.history)
+app.command()(rollback.rollback)
 app.command()(warm_up.warm_up)
 app.command()(health.health)
 app.command()(scan.scan)

@@ -2,9 +2,11 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from cleann_backend.arrays import Array
@@ -14,6 +16,8 @@ from cleann_backend.stages import Verdict
 
 _LEAST_SCORE, _MOST_SCORE = 0.05, 1000
 _BINS_A_DECADE = 24
+_BARS, _LEAST_SECONDS = 80, 8
+_OUTCOME_COLOURS = {"served": "#b3263e", "stopped": "#2b7a4b", "suspected": "#d9a441"}
 
 
 def histogram(scores: Array, verdicts: Array) -> bytes:
@@ -38,6 +42,34 @@ def histogram(scores: Array, verdicts: Array) -> bytes:
     )
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:.0e}"[0] in "25" else "")
+    axes.yaxis.get_major_locator().set_params(integer=True, nbins=5)  # type: ignore[call-arg]
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(frameon=False, loc="outside right upper")
+    return _png(figure)
+
+
+def timeline(times: Mapping[str, Array], learned: datetime | None) -> bytes:
+    """An attack's inputs by outcome, from their times in seconds."""
+    ends = [end(each) for each in times.values() if len(each) for end in (np.min, np.max)]
+    first, last = min(ends), max(ends)
+    span = max(last - first, _LEAST_SECONDS)
+    if marked := learned and first - span <= learned.timestamp() <= last + 4 * span:
+        first, last = min(first, learned.timestamp()), max(last, learned.timestamp())
+    margin = (max(last - first, span) * 1.04 - (last - first)) / 2
+    edges = np.linspace(first - margin, last + margin, _BARS + 1)
+    dates, below = np.array([datetime.fromtimestamp(at, UTC) for at in edges]), np.zeros(_BARS)
+    figure = Figure((9, 2.6), layout="constrained")
+    axes = figure.subplots()
+    for outcome, each in times.items():
+        counts, colour = np.histogram(each, edges)[0], _OUTCOME_COLOURS[outcome]
+        widths, label = np.diff(dates), outcome.capitalize()
+        axes.bar(dates[:-1], counts, widths, below, align="edge", color=colour, label=label)
+        below += counts
+    if marked:
+        axes.axvline(date2num(learned), color="black", linestyle="--", linewidth=1, label="Learned")
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(UTC))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, UTC))
+    axes.set(xlabel="Time, in UTC", ylabel="Inputs", ylim=(0, 1.05 * below.max()))
     axes.yaxis.get_major_locator().set_params(integer=True, nbins=5)  # type: ignore[call-arg]
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(frameon=False, loc="outside right upper")

@@ -1,5 +1,7 @@
 """Numbers and names as they are shown."""
 
+from datetime import UTC, datetime
+
 
 def printable(text: str) -> str:
     """A file's name may hold control codes, or bytes that are not text at all."""
@@ -9,6 +11,10 @@ def printable(text: str) -> str:
 def percent(share: float) -> str:
     """To three digits, so that a small rate is not shown as none."""
     return f"{100 * share:.3g}%"
+
+
+def moment(time: datetime) -> str:
+    return f"{time.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def counted(count: int, noun: str) -> str:

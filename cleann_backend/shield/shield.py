@@ -302,7 +302,7 @@ class Shield:
         return shield, learned
 
     def forget_trigger(self, id: str) -> Self:
-        """Take a learned trigger out.
+        """Take a learned trigger out, and keep it from being learned again.
 
         Parameters
         ----------

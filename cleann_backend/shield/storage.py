@@ -42,6 +42,7 @@ MOST_MANIFEST_BYTES = 16 << 20
 MOST_FILE_BYTES = 4 << 30
 
 Part = TypeVar("Part")
+Lessons = tuple[tuple[Annotated[str, Field(pattern="^[0-9a-f]{8}$")], Evidence], ...]
 
 
 class SecondModelFacts(Record):
@@ -61,10 +62,11 @@ class Manifest(Record):
     policy: Policy
     encoders: dict[str, str]
     """The name of each of the witness's encoders in ONNX, by the part that holds it."""
-    lessons: tuple[tuple[Annotated[str, Field(pattern="^[0-9a-f]{8}$")], Evidence], ...]
+    lessons: Lessons
     """The ID and evidence of each learned trigger, the oldest first."""
     forgotten: dict[int, AwareDatetime]
     spent: tuple[int, ...] = ()
+    barred: Lessons = ()
     second_model: SecondModelFacts | None = None
     sha256: dict[str, str]
 
@@ -74,6 +76,8 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
     parts["pixels"] = blueprint.pixels
     parts |= {_trigger_name(age): each for age, each in enumerate(blueprint.triggers[::-1])}
     parts |= {f"lesson-{at}": each for at, each in enumerate(blueprint.known_triggers)}
+    for each in blueprint.barred:
+        parts |= {f"barred-{each.id}": each, f"barred-{each.id}-pattern": each.pattern}
     if blueprint.baseline:
         parts["baseline"] = blueprint.baseline
     if blueprint.encoder:
@@ -115,6 +119,7 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
         lessons=tuple((each.id, each.evidence) for each in blueprint.known_triggers),
         forgotten=dict(blueprint.forgotten),
         spent=blueprint.spent,
+        barred=tuple((each.id, each.evidence) for each in blueprint.barred),
         second_model=facts,
         sha256={part: _sha256(data) for part, data in contents.items()},
     )
@@ -152,6 +157,7 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
             manifest.forgotten,
             manifest.spent,
             _second_model(manifest, contents, weights),
+            barred=tuple(_barred(id, evidence, weights) for id, evidence in manifest.barred),
         )
     except KeyError as error:
         raise _damaged(folder / MANIFEST, f"it does not account for {error}") from None
@@ -260,6 +266,11 @@ def _lessons(
             zip(patterns, manifest.lessons, strict=False)
         )
     )
+
+
+def _barred(id: str, evidence: Evidence, weights: Arrays) -> Lesson:
+    pattern = _rebuild(Trigger, f"barred-{id}-pattern", weights)
+    return _rebuild(Lesson, f"barred-{id}", weights, id=id, pattern=pattern, evidence=evidence)
 
 
 def _trigger_name(age: int) -> str:

@@ -65,6 +65,8 @@ class Blueprint:
     spent: tuple[int, ...] = ()
     """Digests of the inputs whose lessons were withdrawn. They teach nothing again."""
     second_model: SecondModel | None = None
+    barred: tuple[Lesson, ...] = ()
+    """Those that a person took out. They sway no answer, and are not to be learned again."""
 
     @property
     def encoder(self) -> WitnessEncoder | None:

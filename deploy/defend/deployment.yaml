@@ -7,7 +7,7 @@ metadata:
 spec:
   accessModes: [ReadWriteMany]
   resources:
-    requests: {storage: 5Gi}
+    requests: {storage: 10Gi}  # The repository, its history, the quarantine and the journal.
 ---
 apiVersion: apps/v1
 kind: Deployment

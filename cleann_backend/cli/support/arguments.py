@@ -25,6 +25,9 @@ ShieldOrServed = Annotated[
     Path,
     typer.Argument(metavar="SHIELD", help="A shield's folder, or a served one as REPOSITORY/NAME."),
 ]
+ServedModel = Annotated[
+    Path, typer.Argument(metavar="MODEL_FOLDER", help="A served shield, as REPOSITORY/NAME.")
+]
 ImagePaths = Annotated[
     list[Path],
     typer.Argument(metavar="IMAGES", help="Folders, image files, .npy or .npz files."),
@@ -41,6 +44,7 @@ Header = Annotated[
     str | None,
     typer.Option(metavar="KEY=VALUE", envvar="CLEANN_HEADER", help="Sent to each --server."),
 ]
+Reason = Annotated[str | None, typer.Option(metavar="TEXT", help="Why, for `cleann history`.")]
 Originals = Annotated[
     Path | None,
     typer.Option(

@@ -9,6 +9,8 @@ from cleann_backend.cli.support.console import Skipped, note, warn, with_bar
 from cleann_backend.cli.support.outputs import check_writable
 from cleann_backend.images.files import ImageFiles
 from cleann_backend.shield.folder import MANIFEST, check_destination
+from cleann_backend.shield.storage import load_blueprint
+from cleann_backend.stages import Blueprint
 from cleann_backend.triton.evidence.folder import Answer, read_answer
 
 MOST_NAMED = 10
@@ -22,6 +24,16 @@ def shield_folder(path: Path) -> Path:
     from cleann_backend.triton.repository import read_served
 
     return read_served(path).shield
+
+
+def shield_blueprint(path: Path) -> Blueprint:
+    """Of `shield_folder`. A served one also bars the triggers that a rollback took from it."""
+    blueprint = load_blueprint(folder := shield_folder(path))
+    if folder == path:
+        return blueprint
+    from cleann_backend.triton.repository import History
+
+    return History.of(path).with_bars(blueprint)
 
 
 def check_shield_output(folder: Path) -> None:

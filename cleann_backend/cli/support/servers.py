@@ -1,4 +1,4 @@
-"""The running servers that `export` and `restore` switch over."""
+"""The running servers that a command is to switch over."""
 
 from collections.abc import Sequence
 

@@ -26,15 +26,13 @@ def audit(
         Path | None, typer.Option(metavar="YAML", help="The preprocessing, as `fit` takes it.")
     ] = None,
     shield: Annotated[
-        Path | None, typer.Option(help="Also say what this shield of the victim would catch.")
+        Path | None, typer.Option(help="Replay its learned triggers, and say what it would catch.")
     ] = None,
     min_catch: Annotated[
         float | None,
         typer.Option(metavar="RATE", help="A shield that catches a smaller share is a finding."),
     ] = None,
-    seconds: Annotated[
-        float, typer.Option(help="The most time for the search. 0 reads the graph alone.")
-    ] = 120,
+    seconds: Annotated[float, typer.Option(help="The most time for the search. 0 skips it.")] = 120,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Also write a page to sign.")

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from cleann_backend.cli.support.arguments import Header, Originals, Servers, ShieldOrServed
+from cleann_backend.cli.support.arguments import Header, Originals, Reason, Servers, ShieldOrServed
 from cleann_backend.cli.support.console import warn
 from cleann_backend.errors import InputError
 from cleann_backend.report.text import printable
@@ -76,6 +76,7 @@ def export(
     drop_triggers: Annotated[
         bool, Option("--drop-triggers", help="Leave out what the served shield has learned.")
     ] = False,
+    reason: Reason = None,
 ) -> None:
     """Write or replace a shield's models in a Triton repository."""
     from cleann_backend.cli.support.servers import connect, tell_kept
@@ -110,6 +111,7 @@ def export(
             model_version=model_version,
             reset_settings=reset_settings,
             drop_triggers=drop_triggers,
+            reason=reason,
         )
     except SettingsError as error:
         raise InputError(f"{config}: {error}" if config else str(error)) from None

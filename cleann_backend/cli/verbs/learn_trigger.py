@@ -27,15 +27,15 @@ def learn_trigger(
     from cleann_backend.cli.support.fitting import (
         check_shield_output,
         readable_images,
-        shield_folder,
+        shield_blueprint,
     )
-    from cleann_backend.cli.support.triggers import as_picture, target_of
+    from cleann_backend.report.triggers import as_picture, target_of
     from cleann_backend.shield import Shield
 
     picture = picture or Path(f"{out if out.name else out.resolve()}-trigger.png")
     check_shield_output(out)
     check_output(picture, ".png")
-    old, files = Shield.load(shield_folder(shield)), readable_images(images)
+    old, files = Shield(shield_blueprint(shield)), readable_images(images)
     new, trigger = old.learn_trigger(files, traffic=readable_images(traffic) if traffic else ())
     drawing = as_picture(trigger, new.blueprint)
     new.save(out)
@@ -47,6 +47,10 @@ def learn_trigger(
             f"trigger {each.id}, for {target_of(each.target, spec)}, since {each.reason}",
         )
         for each in trigger.changes
+    ]
+    acts += [
+        ("Kept out", f"trigger {each.id}, which a person took out, is in {each.inputs:,} images")
+        for each in trigger.returns
     ]
     table(
         [

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from cleann_backend.cli.support.arguments import Header, Originals, Servers
+from cleann_backend.cli.support.arguments import Header, Originals, Reason, Servers
 
 
 def restore(
@@ -15,13 +15,16 @@ def restore(
     originals: Originals = None,
     server: Servers = None,
     header: Header = None,
+    reason: Reason = None,
 ) -> None:
     """Put back the model whose place a shield took, and keep a copy of the shield."""
     from cleann_backend.cli.support.servers import connect, tell_kept
     from cleann_backend.triton import repository
 
     model, servers = model.resolve(), connect(server, header)
-    done = repository.restore(model.parent, model.name, originals=originals, servers=servers)
+    done = repository.restore(
+        model.parent, model.name, originals=originals, servers=servers, reason=reason
+    )
     print(f"{model.name} is the original again. Its copy stays in {done.original}.")
     if done.shield:
         print(f"The shield is kept in {done.shield}, and the next export starts from it.")

@@ -16,7 +16,7 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.victim import Victim
 
 LEAST_RECOGNISED = 0.5
-MOST_SPENT = 4000
+MOST_LESSONS, MOST_SPENT = 16, 4000
 
 
 def with_lessons(blueprint: Blueprint, lessons: Sequence[Lesson]) -> Blueprint:
@@ -71,9 +71,37 @@ def forget(blueprint: Blueprint, id: str) -> Blueprint:
             f"This shield knows no trigger {id!r}. It knows {', '.join(known) or 'none'}."
         )
     lesson = known.pop(id)
-    forgotten = {**blueprint.forgotten, lesson.target: datetime.now(UTC)}
-    blueprint = replace(spending(blueprint, lesson), forgotten=forgotten)
-    return with_lessons(blueprint, list(known.values()))
+    return with_lessons(barring(blueprint, lesson, datetime.now(UTC)), list(known.values()))
+
+
+def barring(blueprint: Blueprint, lesson: Lesson, when: datetime) -> Blueprint:
+    """For a lesson that a person has taken out, which is to stay out."""
+    lesson = replace(lesson, evidence=lesson.evidence.model_copy(update={"last_changed": when}))
+    latest = max(when, blueprint.forgotten.get(lesson.target, when))
+    return replace(
+        spending(blueprint, lesson),
+        forgotten={**blueprint.forgotten, lesson.target: latest},
+        barred=(*(each for each in blueprint.barred if each.id != lesson.id), lesson),
+    )
+
+
+def recall(blueprint: Blueprint, id: str) -> Blueprint:
+    """Undoes `forget`. The lesson counts as learned now, so that no older shield bars it again."""
+    barred = {lesson.id: lesson for lesson in blueprint.barred}
+    if id not in barred:
+        raise InputError(
+            f"This shield keeps no trigger {id!r} out. It keeps out {', '.join(barred) or 'none'}."
+        )
+    if len(blueprint.known_triggers) >= MOST_LESSONS:
+        raise InputError(f"This shield already knows {MOST_LESSONS} triggers: forget one first.")
+    lesson, now = barred.pop(id), datetime.now(UTC)
+    if baseline := blueprint.baseline:
+        lesson = _set_again(lesson, baseline, blueprint.config.fpr)
+    evidence = lesson.evidence.model_copy(update={"first_learned": now, "last_changed": now})
+    own = set(lesson.seen.tolist())
+    spent = tuple(digest for digest in blueprint.spent if digest not in own)
+    blueprint = replace(blueprint, spent=spent, barred=tuple(barred.values()))
+    return with_lessons(blueprint, [*blueprint.known_triggers, replace(lesson, evidence=evidence)])
 
 
 def is_same_victim(old: Victim, new: Victim) -> bool:
@@ -100,7 +128,9 @@ def carried_over(old: Blueprint, new: Blueprint) -> Blueprint:
         raise InputError("The paper preset tries no repairs, so it can keep no trigger.")
     filters = [each for each in old.detectors if isinstance(each, TriggerMatch | TintMatch)]
     detectors = (*new.detectors, *filters)
-    new = replace(new, detectors=detectors, forgotten=old.forgotten, spent=old.spent)
+    new = replace(
+        new, detectors=detectors, forgotten=old.forgotten, spent=old.spent, barred=old.barred
+    )
     lessons = [_set_again(each, baseline, new.config.fpr) for each in old.known_triggers]
     return with_lessons(new, lessons)
 

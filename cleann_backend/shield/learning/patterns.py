@@ -52,6 +52,10 @@ def is_outdone(
     return best_pattern(blueprint, observer, carriers, target).wholly >= most + FAR_MORE
 
 
+def mends(blueprint: Blueprint, observer: Observer, carriers: Array, pattern: Trigger) -> bool:
+    return _tried(blueprint, observer, carriers, pattern).inside >= LEAST_UNDONE
+
+
 def with_matched_filter(
     blueprint: Blueprint, observer: Observer, carriers: Array, target: int
 ) -> tuple[Blueprint, float]:

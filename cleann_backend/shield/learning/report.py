@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 from cleann_backend.analysis.learned.lesson import Lesson
 from cleann_backend.arrays import Array
+from cleann_backend.shield.learning.barring import Return
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.forms import from_planes
 
@@ -36,6 +37,8 @@ class LearnedTrigger:
     """The share of the used images that the new score flags, each held out."""
     changes: tuple[Change, ...] = ()
     """Everything that changed, for this trigger and any other."""
+    returns: tuple[Return, ...] = ()
+    """Triggers that a person took out, which the images carry and which stay out."""
 
     @classmethod
     def of(cls, lesson: Lesson, blueprint: Blueprint, changes: tuple[Change, ...] = ()) -> Self:

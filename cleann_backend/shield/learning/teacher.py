@@ -11,9 +11,11 @@ from cleann_backend.analysis.learned.lesson import PLAIN, SURE, Evidence, Lesson
 from cleann_backend.analysis.learned.trigger import ANY_CLASS
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
+from cleann_backend.shield.learning.barring import KINDRED, Bars, Return
 from cleann_backend.shield.learning.checks import LEAST_IMAGES, besieged, borne_out, turned
 from cleann_backend.shield.learning.lessons import (
     LEAST_RECOGNISED,
+    MOST_LESSONS,
     recognising,
     spending,
     with_lessons,
@@ -22,6 +24,7 @@ from cleann_backend.shield.learning.patterns import (
     LEAST_UNDONE,
     best_pattern,
     is_outdone,
+    mends,
     with_matched_filter,
 )
 from cleann_backend.shield.learning.report import Act, Change, LearnedTrigger
@@ -30,19 +33,21 @@ from cleann_backend.shield.learning.use import best_spared, is_being_sent
 from cleann_backend.stages import Blueprint
 
 LEAST_FOR_PATTERN = 10
-MOST_ROWS, MOST_SEEN, MOST_LESSONS = 128, 2000, 16
+MOST_ROWS, MOST_SEEN = 128, 2000
 MOST_IN_ONE_CLASS = 1 / 3
 """Of the inputs that teach a trigger for any class."""
 GROWTH = 0.5
 """A lesson is learned again when its evidence has grown by this share."""
 CONFIRMING_AT_ONCE = 30
 """A pattern that comes with this many inputs need not wait for later ones to bear it out."""
-KINDRED = 0.5
-"""Inputs whose usual score by a lesson passes this are its own trigger's faint cases."""
 
 
 class NothingToLearnError(InputError):
     """The images hold nothing to add, to improve or to withdraw."""
+
+    def __init__(self, message: str, returns: tuple[Return, ...] = ()) -> None:
+        super().__init__(message)
+        self.returns = returns
 
 
 def learn_triggers(
@@ -57,11 +62,11 @@ def learn_triggers(
             teacher.teach(target)
     teacher.withdraw_turned()
     if not teacher.changes:
-        raise NothingToLearnError(_nothing_to_learn(teacher, len(images)))
+        raise NothingToLearnError(_nothing_to_learn(teacher, len(images)), teacher.bars.returns)
     changes = tuple(change for change, _ in teacher.changes)
     _, chief = max(teacher.changes, key=lambda c: (c[0].act == "learned", c[1].evidence.images))
     taught = with_lessons(teacher.blueprint, list(teacher.lessons.values()))
-    return taught, LearnedTrigger.of(chief, taught, changes)
+    return taught, replace(LearnedTrigger.of(chief, taught, changes), returns=teacher.bars.returns)
 
 
 class _Teacher:
@@ -69,7 +74,8 @@ class _Teacher:
         self, blueprint: Blueprint, observer: Observer, images: Images, traffic: Images
     ) -> None:
         self.blueprint, self._observer, self._images = blueprint, observer, images
-        self.seen = observer.sightings(images)
+        self.given, self.bars = observer.sightings(images), Bars(blueprint.barred)
+        self.seen = self.given and self.bars.screened(self.given, blueprint.known_triggers)
         self._traffic = observer.sightings(traffic, quarantined=False)
         self.lessons = {lesson.id: lesson for lesson in blueprint.known_triggers}
         self.changes: list[tuple[Change, Lesson]] = []
@@ -140,7 +146,7 @@ class _Teacher:
         undone = lesson.undoable and lesson.evidence.sureness >= SURE
         if (proof_needed and not undone) or (self._turned(lesson) and not _is_proven(lesson)):
             return False
-        if not (undone or self._stands_apart(lesson)):
+        if not (undone or self._stands_apart(lesson)) or self.bars.refuse(lesson):
             return False
         if undone and len(group) >= CONFIRMING_AT_ONCE and not self._turned(lesson):
             lesson = replace(lesson, confirmed=borne_out(lesson, self._recognised_by(lesson)))
@@ -238,7 +244,9 @@ class _Teacher:
         total = len(pool) + self._contradicted_elsewhere(target)
         if besieged(baseline, target, pool, total):
             lesson = self._drafted(pool[-MOST_ROWS:], target, baseline)
-            self._add(lesson, f"{len(pool)} of {total} contradicted inputs were given this class")
+            reason = f"{len(pool)} of {total} contradicted inputs were given this class"
+            if not self.bars.refuse(lesson):
+                self._add(lesson, reason)
 
     def _is_attacked(self, lesson: Lesson) -> bool:
         """A busy server has a few false alarms in every class, and a guard raises its own."""
@@ -269,6 +277,10 @@ class _Teacher:
             self._drafted(pool, target),
             self._observer.planes(self._images, pool.places),
         )
+        for barred in (each for each in self.bars.lessons if each.target == target):
+            if mends(self.blueprint, self._observer, carriers, barred.pattern):
+                self.bars.note(barred, len(pool))
+                return
         matching, share = with_matched_filter(self.blueprint, self._observer, carriers, target)
         recognised = share >= LEAST_RECOGNISED and pool.contradicted.mean() > 1 / 2
         if not (recognised or lesson.undoable):
@@ -364,8 +376,13 @@ def _is_bare_guard(lesson: Lesson) -> bool:
 
 
 def _nothing_to_learn(teacher: _Teacher, count: int) -> str:
-    if (seen := teacher.seen) is None:
+    if (seen := teacher.given) is None:
         return "There are no images to learn from."
+    if ids := ", ".join(each.id for each in teacher.bars.returns):
+        return (
+            f"These images carry trigger {ids}, which a person took out, and it stays out. "
+            "`cleann forget-trigger --undo` lets it back."
+        )
     if np.isin(seen.digests, teacher.blueprint.spent).any():
         return "These images hold nothing new: what they taught was withdrawn or forgotten."
     if seen.filtered.any():

@@ -14,7 +14,7 @@ OUTNUMBERED = 2
 
 
 def is_being_sent(lesson: Lesson, seen: Sightings | None) -> bool:
-    return seen is not None and np.count_nonzero(_plain_hits(lesson, seen)) > 1
+    return seen is not None and np.count_nonzero(plain_hits(lesson, seen)) > 1
 
 
 def best_spared(lessons: Iterable[Lesson], newcomer: Lesson, seen: Sightings) -> Lesson | None:
@@ -30,12 +30,12 @@ def best_spared(lessons: Iterable[Lesson], newcomer: Lesson, seen: Sightings) ->
 def _use(lesson: Lesson, seen: Sightings) -> int:
     """How many of the inputs are its own."""
     if lesson.recognises:
-        own = _plain_hits(lesson, seen)
+        own = plain_hits(lesson, seen)
     else:
         own = (seen.labels == lesson.target) & (seen.contradicted | seen.filtered)
     return int(np.count_nonzero(own | np.isin(seen.digests, lesson.seen)))
 
 
-def _plain_hits(lesson: Lesson, seen: Sightings) -> Array:
+def plain_hits(lesson: Lesson, seen: Sightings) -> Array:
     attacks = aims_at(lesson.target, seen.labels) & (seen.contradicted | lesson.undoable)
     return attacks & (lesson.scores(seen.rows) > (1 + lesson.evidence.usual_score) / 2)

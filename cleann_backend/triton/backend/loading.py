@@ -69,7 +69,9 @@ class _Model:
         source = payload / stored.MANIFEST
         self._manifest = stored.Manifest.read(source.read_bytes(), source)
         self._deployment, self._cleanup = self._manifest.deployment, cleanup
-        self._blueprint = blueprint = load_blueprint(payload / stored.SHIELD)
+        self._is_share = (payload / stored.SHARE).is_dir()
+        folder = payload / (stored.SHARE if self._is_share else stored.SHIELD)
+        self._blueprint = blueprint = load_blueprint(folder)
         self._name, self._role = config["name"], role
         self._batches = config["max_batch_size"] > 1
         self._generation = payload.name
@@ -130,8 +132,8 @@ class _Model:
         """The aggregator runs the back half too, for the victim's other outputs."""
         if all(step.stage.endswith("analyzer") for step in self._steps):
             return False
-        if self._manifest.requests_apart:
-            return True
+        if self._manifest.requests_apart or self._is_share:  # A share has half a victim at most.
+            return bool(self._manifest.requests_apart)
         # A stored proof spares the import of onnx. Older formats' proofs are made again.
         own = self._blueprint.victim
         return not own.spec.rows_apart and victim.rows_may_mix(own)

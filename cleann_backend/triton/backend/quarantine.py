@@ -16,6 +16,7 @@ from cleann_backend.triton.evidence.eviction import Order, at_random, least_tell
 from cleann_backend.triton.evidence.folder import Answer, Entry, EvidenceFolder, Prefix
 
 _MAX_WAITING_BYTES = 32 * 2**20
+_SECONDS_BETWEEN_SWEEPS = 60
 
 _log = logging.getLogger(__name__)
 
@@ -28,7 +29,7 @@ class EvidenceWriter:
         self._budget, self._order = int(settings.max_megabytes * 2**20), order
         self._lock = threading.Lock()
         self._waiting: dict[str, tuple[Entry, Array]] = {}
-        self._latest = 0
+        self._latest, self._next_sweep = 0, 0.0
         self.dropped = 0
         """Inputs that were not written, for want of room in the queue or on the disk."""
         self._failing = False
@@ -89,6 +90,9 @@ class EvidenceWriter:
     def _write(self, waiting: dict[str, tuple[Entry, Array]]) -> None:
         """Takes each input out of `waiting` once it is dealt with."""
         self._folder.create()
+        if time.monotonic() > self._next_sweep:
+            self._next_sweep = time.monotonic() + _SECONDS_BETWEEN_SWEEPS
+            self._folder.sweep()
         entries = [*self._folder.entries(), *(entry for entry, _ in waiting.values())]
         for entry in surplus(entries, self._budget, self._order):
             if not waiting.pop(entry.name, None):

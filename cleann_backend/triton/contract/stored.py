@@ -7,7 +7,8 @@
         config.pbtxt
         1/model.py
         1/GENERATION/cleann.json       the `Manifest`
-        1/GENERATION/shield/
+        1/GENERATION/shield/           in the aggregator or the fused model
+        1/GENERATION/share/            in any other stage: the part of the shield that it runs
 
 A generation is named after its contents, so stages of two shields cannot meet in one ensemble.
 In the fused layout, NAME itself holds `model.py` and its generations, unless it takes a victim's
@@ -15,7 +16,8 @@ place: then it is an ensemble of the one stage `fused`.
 
 Format 1 had no NAME_verdicts, no pipelines, no reasons and no tickets. Format 2 had no
 cleann_changed, and did not hold an entrance to one version. Format 3 did not note which of the
-stages' settings were named. A model goes by its own config, and so gives only what that declares.
+stages' settings were named, and held the whole shield in every stage. A model goes by its own
+config, and so gives only what that declares.
 """
 
 import json
@@ -30,7 +32,7 @@ FORMAT = 4
 CONFIG = "config.pbtxt"
 VERSION = "1"
 MANIFEST = "cleann.json"
-SHIELD = "shield"
+SHIELD, SHARE = "shield", "share"
 PLACEHOLDER = "__pycache__"
 """An empty file in each version's folder.
 

@@ -6,14 +6,17 @@ point.
 
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
+from typing import Protocol
 
 from threadpoolctl import threadpool_limits
 
+from cleann_backend.engines import make_engine
 from cleann_backend.errors import CleannError, InputError
-from cleann_backend.shield import Shield
-from cleann_backend.shield.learning import Change, NothingToLearnError
+from cleann_backend.shield import Shield, load_blueprint
+from cleann_backend.shield.learning import Change, NothingToLearnError, Return
+from cleann_backend.stages import Blueprint, Runtime
 from cleann_backend.triton.client import Control
 from cleann_backend.triton.contract import generations
 from cleann_backend.triton.contract.labels import class_labels
@@ -23,6 +26,7 @@ from cleann_backend.triton.defend.untold import Untold
 from cleann_backend.triton.evidence.folder import Entry, EvidenceFolder, Prefix
 from cleann_backend.triton.repository import (
     GRACE_SECONDS,
+    History,
     Served,
     SupersededError,
     generations_in_use,
@@ -38,27 +42,47 @@ MOST_GENERATIONS = 3
 """On a server that polls, each stays loaded for `GRACE_SECONDS` after it is replaced."""
 
 
+class Proposal(Protocol):
+    """Where a shield goes that a person is to approve."""
+
+    path: Path
+
+    def resume(self, served: Served) -> tuple[Blueprint, Sequence[Change]] | None:
+        """What an earlier run proposed in the place of this generation."""
+
+    def write(
+        self, served: Served, new: Blueprint, changes: Sequence[Change], kept: Sequence[Entry]
+    ) -> None: ...
+
+
 class Defender:
-    """For the shield that `model`, a folder in a repository, serves. `tell` gets the log."""
+    """For the shield that `model`, a folder in a repository, serves. `tell` gets the log.
+
+    Given a `proposal`, it writes there what it would publish, and only reads the repository.
+    """
 
     def __init__(
         self,
         model: str | Path,
         servers: Sequence[Control] = (),
         tell: Callable[[str], object] = str,
+        proposal: Proposal | None = None,
     ) -> None:
-        self._model, self._servers, self._tell = model, servers, tell
+        self._model, self._servers, self._tell, self._proposal = model, servers, tell, proposal
         served = read_served(model)
-        self._generation, self._shield = served.generation, _load(served)
-        self._waiting: list[Change] = []
-        """What `_shield` has learned that is not yet served."""
-        self._untold, self._held_back = Untold(served), False
+        self._follow(served, History.of(model))
+        self._untold = Untold(served)
+        self._returns: dict[str, Return] = {}
+        """The triggers that a person took out, and that recent inputs carry."""
         self._folders: dict[tuple[Path, Prefix], EvidenceFolder] = {}
-        self._considered: object = None
         self._published = -float("inf")
         self.unreachable: dict[Control, str] = {}
         """The servers that did not answer in the last round, and why."""
         self.metrics = Metrics(served.name)
+
+    @property
+    def has_proposed(self) -> bool:
+        return self._proposed > 0
 
     def run(self) -> None:
         """Until the process is stopped. A round that fails is told of once, and tried again."""
@@ -84,7 +108,7 @@ class Defender:
         return changes
 
     def round(self) -> tuple[Change, ...]:
-        """Gives the changes that it published."""
+        """Gives the changes that it published, or proposed."""
         while True:
             try:
                 changes = self._round(read_served(self._model), self._reachable())
@@ -92,14 +116,18 @@ class Defender:
                 self._tell("Another export came first, so learning starts again from its shield.")
                 continue
             self.metrics.waiting.set(len(self._waiting))
+            self.metrics.proposed.set(self._proposed)
             self.metrics.last_success.set_to_current_time()
             return changes
 
     def _round(self, served: Served, servers: list[Control]) -> tuple[Change, ...]:
-        if served.generation != self._generation:
-            self._generation, self._shield = served.generation, _load(served)
-            self._waiting, self._held_back = [], False
+        history = History.of(self._model)
+        if (served.generation, history.rolled_back) != (self._generation, self._rolled_back):
+            self._follow(served, history)
             self._tell(f"Following generation {served.generation}, which is served now.")
+        if self._proposal:
+            self._learn(served)
+            return self._propose(served, self._proposal)
         if self._is_unfinished(served, servers):
             self._generation = republish(served, served.shield, servers=servers).generation
             self._tell(f"Finished the switch to generation {self._generation}.")
@@ -108,6 +136,19 @@ class Defender:
         told = () if self._waiting else self._announce()
         self._learn(served)
         return told + self._publish(served, servers)
+
+    def _follow(self, served: Served, history: History) -> None:
+        _check_can_learn(served, blueprint := load_blueprint(served.shield))
+        resumed = self._proposal.resume(served) if self._proposal else None
+        blueprint, changes = resumed or (blueprint, ())
+        runtime = Runtime(make_engine("cpu", threads=1), threads=1)
+        self._shield = Shield(history.with_bars(blueprint), runtime)
+        self._generation: str = served.generation
+        self._rolled_back: dict[str, datetime] = history.rolled_back
+        self._waiting: list[Change] = list(changes)
+        """What `_shield` has learned that is not yet served."""
+        self._proposed, self._held_back = len(changes), False
+        self._considered: object = None
 
     def _learn(self, served: Served) -> None:
         blueprint, deployment = self._shield.blueprint, served.deployment
@@ -122,23 +163,54 @@ class Defender:
         known = len(self._waiting)
         if len(recent) < len(chosen):  # Old inputs may teach, but do not show an attack going on.
             self._teach(served, quarantine, chosen, recent=False)
-        if len(recent) == len(chosen) or self._shield.blueprint.guard_margins is not None:
-            self._teach(served, quarantine, recent, recent=True)
+        taught, returns = self._shield.blueprint, tuple[Return, ...]()
+        if len(recent) == len(chosen) or taught.guard_margins is not None or taught.barred:
+            returns = self._teach(served, quarantine, recent, recent=True)
+        self._warn_of(returns)
         if len(self._waiting) == known:
             self._considered = state
 
     def _teach(
         self, served: Served, quarantine: EvidenceFolder, entries: list[Entry], recent: bool
-    ) -> None:
+    ) -> tuple[Return, ...]:
         blueprint, sampling = self._shield.blueprint, served.deployment.sample
         images, traffic = evidence.read_inputs(quarantine.path, entries, blueprint), []
         if sampling and images:
             sample = self._folder(sampling.folder, "sampled")
             newest = evidence.recent_sample(evidence.entries_of(sample))
             traffic = evidence.read_inputs(sample.path, newest, blueprint)
-        with suppress(NothingToLearnError), threadpool_limits(1):
-            self._shield, found = self._shield.learn_trigger(images, traffic=traffic, recent=recent)
-            self._waiting += found.changes
+        try:
+            with threadpool_limits(1):
+                taught, found = self._shield.learn_trigger(images, traffic=traffic, recent=recent)
+        except NothingToLearnError as nothing:
+            return nothing.returns
+        self._shield = taught
+        self._waiting += found.changes
+        return found.returns
+
+    def _warn_of(self, returns: Sequence[Return]) -> None:
+        victim = self._shield.blueprint.victim.spec
+        for each in returns:
+            if each.id not in self._returns:
+                name = class_labels(victim, each.target)["class_name"]
+                self._tell(
+                    f"Seen again: trigger {each.id}, for class {name}, in {each.inputs} inputs. "
+                    "A person took it out, so it stays out until `cleann forget-trigger --undo`."
+                )
+        self._returns = {each.id: each for each in returns}
+        self.metrics.show(returns, victim)
+
+    def _propose(self, served: Served, proposal: Proposal) -> tuple[Change, ...]:
+        if not (changes := tuple(self._waiting[self._proposed :])):
+            return ()
+        assert served.deployment.quarantine is not None
+        kept = evidence.entries_of(self._folder(served.deployment.quarantine.folder, "flagged"))
+        proposal.write(served, self._shield.blueprint, self._waiting, kept)
+        self._proposed = len(self._waiting)
+        for change in changes:
+            self._tell(self._in_words(change))
+        self._tell(f"Proposed in {proposal.path}, and not served. To approve it, export it.")
+        return changes
 
     def _publish(self, served: Served, servers: list[Control]) -> tuple[Change, ...]:
         """Whatever has to wait goes out with the next generation, all together."""
@@ -154,7 +226,14 @@ class Defender:
             self._held_back = True
             return ()
         self._untold.write(self._waiting, self._shield.blueprint)
-        self._generation = republish(served, self._shield.blueprint, servers=servers).generation
+        done = republish(
+            served,
+            self._shield.blueprint,
+            servers=servers,
+            changes=list(map(self._in_words, self._waiting)),
+            reason="It learned from the quarantine.",
+        )
+        self._generation, self._rolled_back = done.generation, {}
         self._waiting, self._held_back, self._published = [], False, time.monotonic()
         return self._announce()
 
@@ -164,13 +243,16 @@ class Defender:
         changes, victim = self._untold.live_in(blueprint), blueprint.victim.spec
         for change in changes:
             self.metrics.count(change, victim)
-            name = class_labels(victim, change.target)["class_name"]
-            act = change.act.capitalize()
-            self._tell(f"{act}: trigger {change.id}, for class {name}, since {change.reason}.")
+            self._tell(self._in_words(change))
         if changes:
             self._tell(f"Published generation {self._generation}.")
         self._untold.clear()
         return changes
+
+    def _in_words(self, change: Change) -> str:
+        name = class_labels(self._shield.blueprint.victim.spec, change.target)["class_name"]
+        act = change.act.capitalize()
+        return f"{act}: trigger {change.id}, for class {name}, since {change.reason}."
 
     def _too_soon(self, servers: list[Control]) -> bool:
         """Without servers to ask, a generation stays loaded until its grace is over."""
@@ -203,13 +285,11 @@ class Defender:
         return self._folders.setdefault((path, prefix), EvidenceFolder(path, prefix))
 
 
-def _load(served: Served) -> Shield:
+def _check_can_learn(served: Served, blueprint: Blueprint) -> None:
     if served.deployment.quarantine is None:
         raise InputError(
             f"{served.name} keeps no quarantine, so there is nothing to learn from. Export it "
             "again with a --config that sets quarantine.folder."
         )
-    shield = Shield.load(served.shield, threads=1)
-    if shield.blueprint.config.traits.denoises:
+    if blueprint.config.traits.denoises:
         raise InputError("The paper preset tries no repairs, so it cannot learn a trigger.")
-    return shield

@@ -13,10 +13,10 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AwareDatetime, ConfigDict, ValidationError
+from pydantic import AwareDatetime, ConfigDict, Field, ValidationError
 
 from cleann_backend.arrays import Array, Record
 from cleann_backend.triton.evidence.private import FILE_MODE, FOLDER_MODE, make_private
@@ -41,12 +41,17 @@ class Answer(Record):
     """The victim's while the shield only watches, and None if its request was rejected."""
     verdict: str
     reason: str
-    sha256: str
+    sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
     """Of the input's values."""
     row: int | None = None
     score: float | None = None
     objection: float | None = None
     """As in the journal. Earlier releases kept none of these three."""
+
+    @property
+    def digest(self) -> int:
+        """What a lesson knows the input by, if it came in the fitted size and type."""
+        return int.from_bytes(bytes.fromhex(self.sha256[:16]), signed=True)
 
 
 @dataclass(frozen=True)
@@ -79,17 +84,21 @@ class EvidenceFolder:
         make_private(self.path, self._ours)
 
     def entries(self) -> list[Entry]:
-        """Reads only those that are new, and clears what a killed writer left."""
-        files = [file for path in self.path.iterdir() if (file := self._ours.fullmatch(path.name))]
-        whole = {file[1]: file for file in files if file[0] == f"{file[1]}.npy"}
+        """Reads only those that are new."""
         known, self._known = self._known, {}
-        for name, file in whole.items():
-            with suppress(FileNotFoundError):  # Another process has just evicted it.
-                self._known[name] = known.get(name) or self._read(file)
+        for file in self._files():
+            if file[0] == f"{file[1]}.npy":
+                with suppress(FileNotFoundError):  # Another process has just evicted it.
+                    self._known[file[1]] = known.get(file[1]) or self._read(file)
+        return list(self._known.values())
+
+    def sweep(self) -> None:
+        """Clears what a killed writer left."""
+        files = self._files()
+        whole = {file[1] for file in files if file[0] == f"{file[1]}.npy"}
         for file in files:
             if file[1] not in whole:
                 _clear_if_abandoned(self.path / file[0])
-        return list(self._known.values())
 
     def write(self, entry: Entry, image: Array) -> None:
         """The image comes last and by a rename, so whoever sees it finds the entry whole."""
@@ -110,6 +119,9 @@ class EvidenceFolder:
     def remove(self, entry: Entry) -> None:
         for suffix in ("npy", "json"):
             (self.path / f"{entry.name}.{suffix}").unlink(missing_ok=True)
+
+    def _files(self) -> list[re.Match[str]]:
+        return [file for path in self.path.iterdir() if (file := self._ours.fullmatch(path.name))]
 
     def _read(self, file: re.Match[str]) -> Entry:
         name, nanoseconds, reason = file.groups("")

@@ -1,7 +1,6 @@
 """Write one generation's models into a folder that no server is watching."""
 
 import hashlib
-import os
 import shutil
 from dataclasses import dataclass
 from importlib.resources import files
@@ -13,8 +12,9 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig
 from cleann_backend.stages import Blueprint
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.repository.configs import Configs
-from cleann_backend.triton.repository.disk import copy_tree, digest, sync
+from cleann_backend.triton.repository.disk import copy_tree, digest, link_or_copy, sync
 from cleann_backend.triton.repository.interface import Interface
+from cleann_backend.triton.repository.shares import HOLD_THE_WHOLE, write_share
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,15 @@ def build(
     configs = Configs(blueprint, manifest, generation, interface)
     stages, pipelines, entrances = configs.stages(), configs.pipelines(), configs.entrances()
     for role, config in stages.items():
-        _add_python(_write_model(folder, config, stored.VERSION), role, payload, generation)
+        version = _write_model(folder, config, stored.VERSION)
+        _add_python(version, role, blueprint, payload, generation)
     for config in pipelines:  # The manifest says whose it is, and so when it is to be cleared.
         (mark := _write_model(folder, config, stored.VERSION) / generation).mkdir()
         shutil.copyfile(payload / stored.MANIFEST, mark / stored.MANIFEST)
     for config in entrances:
         version = _write_model(folder, config, configs.interface.version)
         if config.backend:
-            _add_python(version, stored.FUSED, payload, generation)
+            _add_python(version, stored.FUSED, blueprint, payload, generation)
         for name in {output.label_filename for output in config.output} - {""}:
             (version.parent / name).parent.mkdir(parents=True, exist_ok=True)
             (version.parent / name).write_bytes(configs.interface.labels[name])
@@ -85,14 +86,13 @@ def _write_model(folder: Path, config: ModelConfig, number: str) -> Path:
     return version
 
 
-def _add_python(version: Path, role: str, payload: Path, generation: str) -> None:
+def _add_python(
+    version: Path, role: str, blueprint: Blueprint, payload: Path, generation: str
+) -> None:
     (version / "model.py").write_bytes((files("triton_models") / role / "model.py").read_bytes())
-    # Triton fetches each model of a cloud repository alone, so each holds the shield.
-    copy_tree(payload, version / generation, _link_or_copy)
-
-
-def _link_or_copy(source: str, target: str) -> None:
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copyfile(source, target)
+    own = version / generation
+    if role in HOLD_THE_WHOLE:
+        copy_tree(payload, own, link_or_copy)
+    else:
+        write_share(blueprint, role, payload / stored.SHIELD, own / stored.SHARE)
+        shutil.copyfile(payload / stored.MANIFEST, own / stored.MANIFEST)

@@ -37,6 +37,13 @@ def copy_tree(
         raise OSError(f"{cause}, while copying {file}") from errors
 
 
+def link_or_copy(source: str | Path, target: str | Path) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
 def digest(root: Path) -> bytes:
     """Of a file, or of the names and contents of all the files below a folder."""
     whole = hashlib.sha256()

@@ -13,6 +13,7 @@ from cleann_backend.triton.client import Control
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository.build import build
 from cleann_backend.triton.repository.disk import local_path
+from cleann_backend.triton.repository.history import Deed, History
 from cleann_backend.triton.repository.originals import archive, keep_copy
 from cleann_backend.triton.repository.plan import (
     Plan,
@@ -24,6 +25,7 @@ from cleann_backend.triton.repository.plan import (
 from cleann_backend.triton.repository.predecessor import shield_copy
 from cleann_backend.triton.repository.served import Served, read_facts, read_served
 from cleann_backend.triton.repository.switch import Switch
+from cleann_backend.triton.repository.triggers import of_shield
 from cleann_backend.triton.repository.workspace import check_name, locked, workspace
 
 
@@ -60,6 +62,7 @@ def export(
     model_version: int | None = None,
     reset_settings: bool = False,
     drop_triggers: bool = False,
+    reason: str | None = None,
 ) -> Exported:
     """Write a shield into a model repository. Killed at any point, it leaves the old or the new.
 
@@ -87,6 +90,8 @@ def export(
         Start from the default settings, and not from those that are served.
     drop_triggers
         Carry no trigger over. Without this, an export that would lose one is refused.
+    reason
+        Why, for the model's history.
 
     Returns
     -------
@@ -117,8 +122,10 @@ def export(
         is_served = read_facts(given, given.resolve().name) is not None
         folder = read_served(given).shield if is_served else given
         blueprint = stored = load_blueprint(folder)
+        if is_served:
+            blueprint = History.of(given).with_bars(stored)
         if drop_triggers and given.resolve() == repository / name and stored.known_triggers:
-            blueprint = with_lessons(stored, [])
+            blueprint = with_lessons(blueprint, [])
         plan = make_plan(blueprint, repository / name, wishes)
         return plan, folder if plan.blueprint is stored else None
 
@@ -128,16 +135,25 @@ def export(
         prepare()  # A mistake leaves no empty folder.
         repository.mkdir(parents=True, exist_ok=True)
     with locked(repository):  # Only now is what is served read, or `defend` could replace it.
-        return _carry_out(*prepare(), servers)
+        plan, folder = prepare()
+        said = [*of_shield(plan.before, plan.blueprint), *plan.changes]
+        deed = Deed("export", said or ["The shield's models were written anew."], reason, {})
+        return _carry_out(plan, folder, servers, deed)
 
 
 def republish(
-    served: Served, shield_path: str | Path | Blueprint, *, servers: Sequence[Control] = ()
+    served: Served,
+    shield_path: str | Path | Blueprint,
+    *,
+    servers: Sequence[Control] = (),
+    changes: Sequence[str] = ("The same shield was written anew.",),
+    reason: str | None = None,
 ) -> Exported:
     """Put exactly this shield of the same victim in the place of `served`, and change nothing else.
 
     Raises `SupersededError`, and writes nothing, if that generation is no longer the one served.
-    Given `served.shield`, it finishes an export that was killed.
+    Given `served.shield`, it finishes an export that was killed. The history notes `changes` and
+    `reason` as `defend`'s.
     """
     target = served.repository / served.name
     for server in servers:
@@ -150,10 +166,13 @@ def republish(
             blueprint, folder = shield_path, None
         else:
             blueprint, folder = load_blueprint(shield_path), Path(shield_path)
-        return _carry_out(plan_replacement(blueprint, target, served.manifest), folder, servers)
+        # A blueprint has been through `History.with_bars`, and the served folder has not.
+        deed = Deed("defend", changes, reason, None if folder else {})
+        plan = plan_replacement(blueprint, target, served.manifest)
+        return _carry_out(plan, folder, servers, deed)
 
 
-def _carry_out(plan: Plan, shield: Path | None, servers: Sequence[Control]) -> Exported:
+def _carry_out(plan: Plan, shield: Path | None, servers: Sequence[Control], deed: Deed) -> Exported:
     """`shield` is a folder that holds the plan's blueprint, if there is one."""
     repository, name = plan.target.parent, plan.target.name
     with workspace(repository, name) as scratch:
@@ -163,7 +182,8 @@ def _carry_out(plan: Plan, shield: Path | None, servers: Sequence[Control]) -> E
         check_free(repository, name, built.entrances[1:])
         if plan.original:
             keep_copy(plan.target, plan.original)
-        kept = Switch(repository, name, built, servers).run()
+        with History.to_change(plan.target).recording(deed, (built, plan.blueprint)):
+            kept = Switch(repository, name, built, servers).run()
     if plan.original:  # Months later, its settings must not be taken for the last ones served.
         archive(shield_copy(plan.original))
     losses = plan.interface.losses if plan.interface else ()

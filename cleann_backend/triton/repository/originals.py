@@ -18,6 +18,7 @@ from cleann_backend.triton.repository.disk import (
     local_path,
     sync,
 )
+from cleann_backend.triton.repository.history import Deed, History
 from cleann_backend.triton.repository.installed import Installed
 from cleann_backend.triton.repository.predecessor import Predecessor, shield_copy
 from cleann_backend.triton.repository.workspace import WORKSPACE, check_name, locked, workspace
@@ -76,6 +77,7 @@ def restore(
     *,
     originals: str | Path | None = None,
     servers: Sequence[Control] = (),
+    reason: str | None = None,
 ) -> Restored:
     """Serve the original as `name` again, and remove the shield. If killed, run it again.
 
@@ -86,6 +88,8 @@ def restore(
     ----------
     repository, name, originals, servers
         As they were given to `export`.
+    reason
+        Why, for the model's history.
 
     Returns
     -------
@@ -106,7 +110,12 @@ def restore(
         )
     for server in servers:
         server.check()
-    with locked(repository), workspace(repository, name) as scratch:
+    deed = Deed("restore", ["The original model is served again, with no shield."], reason)
+    with (
+        locked(repository),
+        workspace(repository, name) as scratch,
+        History.to_change(repository / name).recording(deed, None),
+    ):
         mover = Mover(scratch, repository)
         installed = Installed(mover, name, servers)
         shielded = name in installed.entrances

@@ -16,6 +16,7 @@ from cleann_backend.triton.contract.tensors import inner_shape
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository import changes, settings, triggers
 from cleann_backend.triton.repository import like as like_model
+from cleann_backend.triton.repository.history import History
 from cleann_backend.triton.repository.interface import Interface, for_drop_in
 from cleann_backend.triton.repository.originals import original_of
 from cleann_backend.triton.repository.predecessor import Predecessor
@@ -49,6 +50,8 @@ class Plan:
     """Where a copy of `target` is to go, if it is a model whose place the shield takes."""
     changes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    before: Blueprint | None = None
+    """The shield that it replaces."""
 
 
 def make_plan(blueprint: Blueprint, target: Path, wishes: Wishes) -> Plan:
@@ -74,7 +77,7 @@ class _Planner:
         self._like = wishes.like or (target if self._stands_in and not wishes.drop_in else None)
         replacing = not self._facts and self._is_target(self._like)
         check_free(target.parent, target.name, [] if replacing else [target.name])
-        self._original = _original(target, wishes.originals) if replacing else None
+        self._original = place_for(target, wishes.originals) if replacing else None
         served = Predecessor.in_repository(target)
         self._before = served or (self._original and Predecessor.kept_beside(self._original))
         self._was_restored = self._before is not served
@@ -106,7 +109,7 @@ class _Planner:
             requests_apart=apart,
             input_type=None if sent == victim.spec.input.dtype else sent,
         )
-        said = tuple(self._changes), tuple(self._warnings)
+        said = tuple(self._changes), tuple(self._warnings), self._old_shield
         return Plan(self._target, blueprint, manifest, interface, self._original, *said)
 
     def _read_predecessor(self) -> tuple[stored.Manifest | None, Blueprint | None]:
@@ -116,7 +119,7 @@ class _Planner:
             with suppress(InputError) if self._starts_afresh else nullcontext():
                 manifest = self._before.manifest()
             with suppress(InputError) if self._wishes.drop_triggers else nullcontext():
-                shield = self._before.blueprint()
+                shield = History.of(self._target).with_bars(self._before.blueprint())
         return manifest, shield
 
     @property
@@ -154,12 +157,7 @@ class _Planner:
             interface = for_drop_in(victim, limit)
         else:
             return None
-        if any((self._target / "configs").glob("*.pbtxt")):
-            raise InputError(
-                f"A server that takes its config from {self._target / 'configs'}, by "
-                "--model-config-name, would go past the shield. Copy the one in use over "
-                "config.pbtxt, and move that folder away."
-            )
+        check_no_other_config(self._target)
         version = self._version()
         version = int(interface.version) if version is None else version
         if self._stands_in:
@@ -214,11 +212,21 @@ def check_free(repository: Path, name: str, models: Sequence[str]) -> None:
             raise InputError(f"{model} is some other model: {remedy}, or choose another name.")
 
 
+def check_no_other_config(target: Path) -> None:
+    if any((target / "configs").glob("*.pbtxt")):
+        raise InputError(
+            f"A server that takes its config from {target / 'configs'}, by "
+            "--model-config-name, would go past the shield. Copy the one in use over "
+            "config.pbtxt, and move that folder away."
+        )
+
+
 def _batch_limit(blueprint: Blueprint, deployment: Deployment) -> int:
     return min(deployment.settings(step.stage).max_batch_size for step in blueprint.steps)
 
 
-def _original(target: Path, originals: str | Path | None) -> Path:
+def place_for(target: Path, originals: str | Path | None) -> Path:
+    """Where the model whose place a shield takes is to be kept."""
     if target.is_symlink():
         raise InputError(
             f"{target} is a link, and others may read what it leads to: put a copy there."

@@ -1,6 +1,6 @@
 """Carry what the served shield has learned over to the shield that replaces it, or refuse."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -9,8 +9,12 @@ import numpy as np
 from cleann_backend.analysis.detectors import Detector, TintMatch, TriggerMatch
 from cleann_backend.analysis.learned.lesson import Lesson
 from cleann_backend.errors import InputError
-from cleann_backend.shield.learning.lessons import carried_over, is_same_victim, with_lessons
-from cleann_backend.shield.learning.teacher import MOST_LESSONS
+from cleann_backend.shield.learning.lessons import (
+    MOST_LESSONS,
+    carried_over,
+    is_same_victim,
+    with_lessons,
+)
 from cleann_backend.stages import Blueprint
 
 DROP = "give --drop-triggers to serve it without them"
@@ -41,7 +45,9 @@ def with_triggers_of(old: Blueprint, new: Blueprint) -> Blueprint:
     ]
     forgotten = dict(sorted([*old.forgotten.items(), *new.forgotten.items()], key=lambda i: i[1]))
     spent = tuple(dict.fromkeys([*old.spent, *new.spent]))
+    barred = _still_barred(old, new, {*own, *(lesson.id for lesson in missing)})
     knows_the_same = not missing and len(own) == len(new.known_triggers)
+    knows_the_same &= {each.id for each in barred} == {each.id for each in new.barred}
     if knows_the_same and forgotten == new.forgotten and len(spent) == len(set(new.spent)):
         return new
     lessons = own | {lesson.id: lesson for lesson in _set_for(new, old, missing)}
@@ -50,6 +56,7 @@ def with_triggers_of(old: Blueprint, new: Blueprint) -> Blueprint:
         raise _refusal(missing, cause, "Take some out with `cleann forget-trigger`")
     oldest_first = [lesson.id for lesson in (*old.known_triggers, *new.known_triggers)]
     merged = replace(new, detectors=_detectors(old, new, missing), forgotten=forgotten, spent=spent)
+    merged = replace(merged, barred=barred)
     return with_lessons(merged, [lessons[id] for id in sorted(lessons, key=oldest_first.index)])
 
 
@@ -66,13 +73,37 @@ def of_triggers(old: Blueprint, given: Blueprint, new: Blueprint) -> Iterator[st
             yield f"{trigger} is no longer known."
         elif id not in after:
             yield f"{trigger} had been taken out, and stays out."
+    accounted_for = {lesson.id for lesson in (*new.known_triggers, *new.barred)}
+    for lesson in old.barred:
+        if lesson.id not in accounted_for:
+            yield f"Trigger {lesson.id}, for class {lesson.target}, is no longer kept out."
+
+
+def of_shield(old: Blueprint | None, new: Blueprint) -> Iterator[str]:
+    """What the history must note, and whoever gave the shield already knows."""
+    fit = f"fit on {new.summary.images:,} images"
+    if old is None or not _same_fit(old, new):
+        yield f"It is {'another' if old else 'a new'} shield, {fit}."
+    before = {lesson.id: _changed(lesson) for lesson in old.known_triggers} if old else {}
+    for lesson in new.known_triggers:
+        if before.get(lesson.id) != _changed(lesson):
+            news = "has changed" if lesson.id in before else "is new"
+            yield f"Trigger {lesson.id}, for class {lesson.target}, {news}."
+
+
+def _still_barred(old: Blueprint, new: Blueprint, known: Collection[str]) -> tuple[Lesson, ...]:
+    latest = {each.id: each for each in sorted([*old.barred, *new.barred], key=_changed)}
+    return tuple(lesson for lesson in latest.values() if lesson.id not in known)
 
 
 def _standing(own: Blueprint, other: Blueprint) -> list[Lesson]:
     """The lessons of `own`, but for those that `other` has taken out."""
     known = {lesson.id for lesson in other.known_triggers}
+    barred = {lesson.id: _changed(lesson) for lesson in other.barred}
 
     def taken_out(lesson: Lesson) -> bool:
+        if lesson.id in barred:  # One that a person has let back counts as learned at that time.
+            return barred[lesson.id] > (lesson.evidence.first_learned or _LONG_AGO)
         if len(lesson.seen) and other.spent:
             return bool(np.isin(lesson.seen, other.spent).any())
         # Before format 4, a shield noted when a class lost a trigger, and not which one.

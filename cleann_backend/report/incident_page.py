@@ -1,0 +1,131 @@
+"""An incident as one page, which names no file or account of the server and so can be sent on."""
+
+from base64 import b64encode
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from importlib.resources import files
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from cleann_backend.arrays import Array
+from cleann_backend.errors import InputError
+from cleann_backend.images import stacks
+from cleann_backend.report import incident_listing, markup, plots
+from cleann_backend.report.panels import Painter
+from cleann_backend.report.text import moment, printable
+from cleann_backend.stages.forms import at_fitted_size, from_planes
+from cleann_backend.triton.evidence.journal import Line
+from cleann_backend.triton.incident import Attack, Incident
+from cleann_backend.triton.incident.outcomes import Requests
+
+MOST_ROWS, MOST_PICTURES, MOST_SIDE = 50, 6, 256
+MOST_AVERAGED, LEAST_AVERAGED = 64, 4
+MOST_SEARCHED = 200_000
+"""Of an outcome's requests, for those whose image was kept."""
+_NEAR = timedelta(days=1)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    name: str
+    count: int
+    rows: list[Line]
+    pictures: list[tuple[Line, Array]]
+
+
+def render(incident: Incident) -> bytes:
+    pages = Environment(autoescape=True, undefined=StrictUndefined, finalize=_as_text)
+    pages.filters.update(moment=moment, source=_source, number="{:,}".format)
+    body = pages.from_string(files(__package__).joinpath("incident.html").read_text()).render(
+        incident=incident,
+        words=incident_listing,
+        attacks=[_attack(attack, incident) for attack in incident.attacks],
+        record=Markup(markup.record({"Model": incident.name})),
+    )
+    return markup.document("CleaNN incident", body)
+
+
+def _attack(attack: Attack, incident: Incident) -> dict[str, object]:
+    outcomes = [
+        _Outcome(
+            name,
+            len(requests),
+            list(requests.lines(MOST_ROWS)),
+            list(islice(_images(requests, attack, incident), MOST_AVERAGED)),
+        )
+        for name, requests in attack.outcomes.items()
+    ]
+    switches = [e for e in incident.history if attack.first <= e.time <= attack.last + _NEAR]
+    events = [(attack.first, "The attack's first input."), (attack.last, "Its last input.")]
+    events += [(each.time, _switch(each.by, each.time == attack.learned)) for each in switches]
+    times = {name: requests.times for name, requests in attack.outcomes.items()}
+    return {
+        "attack": attack,
+        "victim": attack.subject.victim,
+        "timeline": plots.timeline(times, attack.learned),
+        "events": sorted(events),
+        "trigger": dict(_trigger(attack, [i for each in outcomes[:2] for _, i in each.pictures])),
+        "outcomes": outcomes,
+        "most_pictures": MOST_PICTURES,
+    }
+
+
+def _switch(by: str, learned: bool) -> str:
+    """An entry's own words may name the server's folders."""
+    if learned:
+        return "A shield that knows the trigger was first served."
+    return {
+        "export": "An export changed the shield or its settings.",
+        "defend": "The shield's triggers were brought up to date.",
+        "rollback": "An earlier shield was served again.",
+        "restore": "The shield was taken away.",
+    }[by]
+
+
+def _trigger(attack: Attack, flagged: list[Array]) -> Iterator[tuple[str, Array]]:
+    subject = attack.subject
+    painter, pixels = Painter(subject.victim, subject.preprocess), subject.pixels
+    for lesson in attack.triggers:
+        if (pattern := lesson.pattern).add.shape != pixels.mean.shape:
+            continue  # It was learned for a victim of another size.
+        grey = np.broadcast_to((pixels.low + pixels.high) / 2, pixels.mean.shape)
+        for ground, image in ("the mean clean image", pixels.mean), ("grey", grey):
+            stamped = from_planes(pixels.clip(pattern.stamp(image[None])), subject.victim)
+            yield f"Trigger {lesson.id}, on {ground}", painter.pixels(stamped[0])
+    if len(flagged) >= LEAST_AVERAGED:
+        yield f"The mean of {len(flagged)} flagged inputs", np.mean(flagged, 0).astype(np.uint8)
+
+
+def _images(requests: Requests, attack: Attack, incident: Incident) -> Iterator[tuple[Line, Array]]:
+    """Of those inputs that the quarantine or the sample still holds."""
+    records = incident.records
+    flagged = {file.name: file for file in records.flagged}
+    sampled = {(a.time, a.request_id, a.row): file for file, a in records.sampled.items()}
+    for line in requests.lines(MOST_SEARCHED):
+        if file := flagged.get(line.file or "") or sampled.get(
+            (line.time, line.request_id, line.row)
+        ):
+            with suppress(InputError, OSError):  # It has just been evicted, or is damaged.
+                yield line, _picture(file, attack)
+
+
+def _picture(file: Path, attack: Attack) -> Array:
+    victim, preprocess = attack.subject.victim, attack.subject.preprocess
+    batch = at_fitted_size(stacks.read_images(file)[:1], preprocess, victim)
+    return Painter(victim, preprocess).pixels(batch[0])
+
+
+def _source(picture: Array | bytes) -> str:
+    file = picture if isinstance(picture, bytes) else markup.png(picture, MOST_SIDE)
+    return f"data:image/png;base64,{b64encode(file).decode()}"
+
+
+def _as_text(value: object) -> object:
+    """Escaping leaves the codes that reorder or hide text."""
+    return printable(value) if type(value) is str else value
