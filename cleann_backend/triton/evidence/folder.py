@@ -9,24 +9,22 @@ several inputs in one file.
 
 import io
 import re
-import stat
 import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AwareDatetime, ConfigDict, ValidationError
+from pydantic import AwareDatetime, ConfigDict, Field, ValidationError
 
 from cleann_backend.arrays import Array, Record
+from cleann_backend.triton.evidence.private import FILE_MODE, FOLDER_MODE, make_private
 
 Prefix = Literal["flagged", "sampled"]
 
 _HEADER_BYTES = 128
 _ABANDONED_SECONDS = 600
-_FOLDER_MODE, _FILE_MODE = 0o770, 0o660
-"""These are clients' images. A umask can only take more away."""
 
 
 class Answer(Record):
@@ -40,11 +38,20 @@ class Answer(Record):
     victim_label: int
     shield_label: int
     served_label: int | None
-    """The victim's while the shield only watches, and None if the input was rejected."""
+    """The victim's while the shield only watches, and None if its request was rejected."""
     verdict: str
     reason: str
-    sha256: str
+    sha256: Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
     """Of the input's values."""
+    row: int | None = None
+    score: float | None = None
+    objection: float | None = None
+    """As in the journal. Earlier releases kept none of these three."""
+
+    @property
+    def digest(self) -> int:
+        """What a lesson knows the input by, if it came in the fitted size and type."""
+        return int.from_bytes(bytes.fromhex(self.sha256[:16]), signed=True)
 
 
 @dataclass(frozen=True)
@@ -71,31 +78,27 @@ class EvidenceFolder:
         self._known: dict[str, Entry] = {}
 
     def create(self) -> None:
-        self.path.mkdir(_FOLDER_MODE, parents=True, exist_ok=True)
+        self.path.mkdir(FOLDER_MODE, parents=True, exist_ok=True)
 
     def make_private(self) -> None:
-        """Closes what a person or an earlier release left open to every account.
-
-        A folder that serves other ends too, as /tmp does, stays open around our closed files.
-        """
-        present = list(self.path.iterdir())
-        ours = [path for path in present if self._ours.fullmatch(path.name)]
-        shared = len(ours) < len(present) or self.path.stat().st_mode & stat.S_ISVTX
-        for path in ours if shared else [self.path.resolve(), *ours]:
-            _close_to_others(path)
+        make_private(self.path, self._ours)
 
     def entries(self) -> list[Entry]:
-        """Reads only those that are new, and clears what a killed writer left."""
-        files = [file for path in self.path.iterdir() if (file := self._ours.fullmatch(path.name))]
-        whole = {file[1]: file for file in files if file[0] == f"{file[1]}.npy"}
+        """Reads only those that are new."""
         known, self._known = self._known, {}
-        for name, file in whole.items():
-            with suppress(FileNotFoundError):  # Another process has just evicted it.
-                self._known[name] = known.get(name) or self._read(file)
+        for file in self._files():
+            if file[0] == f"{file[1]}.npy":
+                with suppress(FileNotFoundError):  # Another process has just evicted it.
+                    self._known[file[1]] = known.get(file[1]) or self._read(file)
+        return list(self._known.values())
+
+    def sweep(self) -> None:
+        """Clears what a killed writer left."""
+        files = self._files()
+        whole = {file[1] for file in files if file[0] == f"{file[1]}.npy"}
         for file in files:
             if file[1] not in whole:
                 _clear_if_abandoned(self.path / file[0])
-        return list(self._known.values())
 
     def write(self, entry: Entry, image: Array) -> None:
         """The image comes last and by a rename, so whoever sees it finds the entry whole."""
@@ -117,6 +120,9 @@ class EvidenceFolder:
         for suffix in ("npy", "json"):
             (self.path / f"{entry.name}.{suffix}").unlink(missing_ok=True)
 
+    def _files(self) -> list[re.Match[str]]:
+        return [file for path in self.path.iterdir() if (file := self._ours.fullmatch(path.name))]
+
     def _read(self, file: re.Match[str]) -> Entry:
         name, nanoseconds, reason = file.groups("")
         images = self.path / file[0]
@@ -134,19 +140,12 @@ def read_answer(images: Path) -> Answer | None:
 
 
 def _text(answer: Answer) -> bytes:
-    return f"{answer.model_dump_json()}\n".encode()
+    return f"{answer.model_dump_json(exclude_unset=True)}\n".encode()
 
 
 def _write_privately(path: Path, content: bytes) -> None:
-    path.touch(_FILE_MODE)
+    path.touch(FILE_MODE)
     path.write_bytes(content)
-
-
-def _close_to_others(path: Path) -> None:
-    with suppress(OSError):  # It has just been evicted, or is another account's to close.
-        mode = path.lstat().st_mode
-        if mode & stat.S_IRWXO and not stat.S_ISLNK(mode):
-            path.chmod(stat.S_IMODE(mode) & ~stat.S_IRWXO)
 
 
 def _clear_if_abandoned(path: Path) -> None:
