@@ -15,6 +15,7 @@ from cleann_backend.audit.grafts import Graft, find_grafts
 from cleann_backend.audit.replay import replay
 from cleann_backend.audit.result import Audit, Finding
 from cleann_backend.audit.triggers import Outcome, look_for_triggers
+from cleann_backend.engines.providers import Providers
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.shield import FitConfig, Shield
@@ -47,12 +48,13 @@ def audit(
     trust_victim: bool = False,
     progress: Callable[[str], object] | None = None,
     advance: Callable[[float], object] | None = None,
+    providers: Providers | None = None,
 ) -> Audit:
     """Look for a backdoor, in the victim's graph and by a search for its trigger.
 
     Parameters
     ----------
-    victim, images, trust_victim, progress, advance
+    victim, images, trust_victim, progress, advance, providers
         As for `Shield.fit`.
     config
         Gives the images' preprocessing, which is otherwise the shield's or the published one.
@@ -97,18 +99,25 @@ def audit(
         check_of_use(shield, min_catch)
     if settings.preprocess.model_fields_set.isdisjoint(SCALING):
         check_scaling(halves, images, opened.config.preprocess)
-    bench = Bench(halves, images, opened.config.preprocess, rng)
+    bench = Bench(halves, images, opened.config.preprocess, rng, providers)
     findings, notes = _read_graph(opened, halves, bench.to_input(bench.images[:GRAPH_IMAGES]))
     searched = [
         "The graph was read for switches, side networks and flows between a batch's images."
     ]
 
     tried: list[tuple[Bench, Outcome]] = []
-    benches = [bench, *(Bench(h, images, opened.config.preprocess, rng) for h in other_heads)]
+    benches = [
+        bench,
+        *(Bench(h, images, opened.config.preprocess, rng, providers) for h in other_heads),
+    ]
     if shield and (known := shield.blueprint).known_triggers:
         told.step("Replaying the shield's triggers")
         apart = np.random.default_rng(settings.seed)  # The search draws as it would without this.
-        own = bench if guard else Bench(known.victim, images, known.config.preprocess, apart)
+        own = (
+            bench
+            if guard
+            else Bench(known.victim, images, known.config.preprocess, apart, providers)
+        )
         tried += [(each, replay(known, each, own)) for each in benches]
     if seconds:
         tried += [(b, look_for_triggers(b, seconds / len(benches), rng, told)) for b in benches]

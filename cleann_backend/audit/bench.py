@@ -9,6 +9,7 @@ import numpy as np
 from cleann_backend.analysis.imaging.copies import copy_distance, distinct, thumbnails
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.arrays import Array
+from cleann_backend.engines.providers import Providers
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images, Preprocess
 from cleann_backend.stages.forms import at_fitted_size, from_planes, to_logits, to_planes
@@ -30,10 +31,17 @@ class OutOfTimeError(Exception):
 
 class Bench:
     def __init__(
-        self, victim: Victim, images: Images, preprocess: Preprocess, rng: np.random.Generator
+        self,
+        victim: Victim,
+        images: Images,
+        preprocess: Preprocess,
+        rng: np.random.Generator,
+        providers: Providers | None = None,
     ) -> None:
         self.spec = victim.spec
-        self._front, self._back = Session(victim.front), Session(victim.back)
+        self._front, self._back = (
+            Session(half, providers=providers) for half in (victim.front, victim.back)
+        )
         self.shape, self.bgr = victim.spec.image_shape, preprocess.channel_order == "bgr"
         self.passes, self.deadline = 0, math.inf
         """Once `monotonic` has passed the deadline, `margins` raises `OutOfTimeError`."""

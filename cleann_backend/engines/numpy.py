@@ -49,9 +49,10 @@ def _pursue(atoms: Array, steps: int, residuals: Array) -> Array:
 
     Every row takes every step, the finished ones with no weight, so that a graph can do the same.
     """
+    table = np.asarray(atoms, like=residuals)
     basis, live = None, np.ones((), np.float32)
     for _ in range(steps):
-        direction = np.take(atoms, np.abs(residuals @ atoms.T).argmax(axis=1), axis=0)
+        direction = np.take(table, np.abs(residuals @ atoms.T).argmax(axis=1), axis=0)
         if basis is not None:
             direction = direction - (direction[:, None] @ basis.transpose(0, 2, 1) @ basis)[:, 0]
         energy = np.square(direction).sum(axis=1, keepdims=True)

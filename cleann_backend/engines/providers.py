@@ -7,6 +7,8 @@ from cleann_backend.errors import InputError
 
 CPU, CUDA, TENSORRT = "CPUExecutionProvider", "CUDAExecutionProvider", "TensorrtExecutionProvider"
 ON_GPUS = (CUDA, TENSORRT)
+EXACT_CUDA = {"use_tf32": 0, "cudnn_conv_algo_search": "HEURISTIC"}
+"""For our own graphs. By default, cuDNN would time its kernels anew for each size of batch."""
 
 Options: TypeAlias = Mapping[str, Any]
 Providers: TypeAlias = Sequence[str | Mapping[str, Options] | tuple[str, Options]]
@@ -50,5 +52,5 @@ def in_full_precision(providers: Providers | None) -> Providers:
     named = by_name(providers)
     if is_on_a_gpu(providers):
         device = {"device_id": next(iter(named.values())).get("device_id", 0)}
-        return [(CUDA, {**device, **named.get(CUDA, {}), "use_tf32": 0})]
+        return [(CUDA, {**device, **named.get(CUDA, {}), **EXACT_CUDA})]
     return list(named.items())

@@ -24,7 +24,7 @@ def open_session(
 ) -> ort.InferenceSession:
     """`wholly` refuses a device that would hand single operators back to the CPU."""
     named, options = by_name(providers), _options(threads)
-    _check_installed(list(named))
+    check_installed(list(named))
     if not optimised:
         options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
     if wholly and is_on_a_device(providers):
@@ -48,7 +48,7 @@ def open_session(
     return session
 
 
-def _check_installed(names: list[str]) -> None:
+def check_installed(names: list[str]) -> None:
     """Left to itself, ONNX Runtime falls back to the CPU with no more than a warning."""
     installed = ort.get_available_providers()
     for name in names:

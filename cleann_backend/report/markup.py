@@ -46,7 +46,7 @@ def record(identity: Mapping[str, str | None]) -> str:
 
 def _runtime_version() -> str:
     """Its package goes by several names."""
-    from cleann_backend.victim.session import ort
+    from cleann_backend.engines.sessions import ort
 
     return ort.__version__
 

@@ -160,7 +160,9 @@ def load_blueprint(path: str | PathLike[str]) -> Blueprint:
             manifest.spent,
             _second_model(manifest, contents, weights),
             barred=tuple(_barred(id, evidence, weights) for id, evidence in manifest.barred),
-            {key.removeprefix(PROBES): weights[key] for key in weights if key.startswith(PROBES)},
+            probes={
+                key.removeprefix(PROBES): weights[key] for key in weights if key.startswith(PROBES)
+            },
         )
     except KeyError as error:
         raise _damaged(folder / MANIFEST, f"it does not account for {error}") from None

@@ -25,7 +25,7 @@ def build_stage(name: str, blueprint: Blueprint, runtime: Runtime, call: Call) -
     builders: dict[str, Callable[[], Stage]] = {
         "dct_analyzer": lambda: in_chunks(DctAnalyzer(blueprint, runtime), chunk_bytes(runtime)),
         "victim_front": lambda: VictimFront(blueprint.victim, step, runtime).in_chunks(),
-        "feature_analyzer": lambda: FeatureAnalyzer(blueprint, runtime.engine),
+        "feature_analyzer": lambda: FeatureAnalyzer(blueprint, runtime),
         "victim_back": lambda: VictimHalf(blueprint.victim.back, step, runtime),
         "aggregator": lambda: Aggregator(blueprint, call, runtime),
     }

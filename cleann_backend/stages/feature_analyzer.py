@@ -2,14 +2,14 @@
 
 from cleann_backend.analysis.detectors import FeatureResidual, LayerProbe
 from cleann_backend.arrays import Arrays
-from cleann_backend.engines import Engine
 from cleann_backend.stages.blueprint import Blueprint
 from cleann_backend.stages.forms import from_features, to_features
+from cleann_backend.stages.runtime import Runtime
 
 
 class FeatureAnalyzer:
-    def __init__(self, blueprint: Blueprint, engine: Engine) -> None:
-        self._spec = blueprint.victim.spec
+    def __init__(self, blueprint: Blueprint, runtime: Runtime) -> None:
+        self._spec, engine = blueprint.victim.spec, runtime.engine
         self._observe = blueprint.feature_panel.observer(engine)
         residual = blueprint.detector(FeatureResidual)
         traits = blueprint.config.traits

@@ -4,10 +4,20 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from cleann_backend.arrays import Record
+from cleann_backend.engines.providers import CPU, ON_GPUS, by_name
+from cleann_backend.errors import InputError
 from cleann_backend.limits import MAX_BATCH
+from cleann_backend.triton.contract.hardware import NATIVE_STAGES
 
 
 def _anchor(path: Path) -> Path:
@@ -24,6 +34,17 @@ ServerPath = Annotated[Path, AfterValidator(_anchor)]
 MOST_INSTANCES = 256
 
 
+def _one_provider(entry: Any) -> Any:
+    try:
+        [(name, options)] = by_name([entry]).items()
+    except InputError as error:
+        raise ValueError(str(error)) from None
+    return {name: dict(options)} if options else name
+
+
+Provider = Annotated[str | dict[str, dict[str, Any]], BeforeValidator(_one_provider)]
+
+
 class StageSettings(Record):
     instances: Annotated[int, Field(ge=1, le=MOST_INSTANCES, strict=True)] = 1
     """Processes that run the stage."""
@@ -32,8 +53,12 @@ class StageSettings(Record):
     """How long a request waits for others. At 0, those that queue up are still batched."""
     threads: Annotated[int, Field(ge=1, le=1024, strict=True)] = 1
     """For BLAS, the engine and ONNX Runtime alike. Stages share the cores, hence one each."""
-    providers: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    providers: Annotated[tuple[Provider, ...], Field(min_length=1)] | None = None
     """ONNX Runtime's execution providers, best first."""
+    gpus: (
+        Annotated[tuple[Annotated[int, Field(ge=0, strict=True)], ...], Field(min_length=1)] | None
+    ) = None
+    """Triton puts `instances` on each of these. By default, those of the old model."""
     device: str = "cpu"
     """Where the torch engine runs."""
 
@@ -61,8 +86,9 @@ class Journal(Record):
 class Deployment(Record):
     mode: Literal["enforce", "watch"] = "enforce"
     """Under `watch`, every answer is the victim's own, whatever the verdict."""
-    layout: Literal["ensemble", "fused"] = "ensemble"
-    engine: Literal["cpu", "numpy", "torch", "fpga"] = "cpu"
+    layout: Literal["ensemble", "fused", "native"] = "ensemble"
+    engine: Literal["auto", "cpu", "onnx", "numpy", "torch", "fpga"] = "auto"
+    """With `auto`, a stage takes `cpu` on a CPU and `onnx` on any other device."""
     overlay: ServerPath | None = None
     board: str | None = None
     on_board_error: Literal["cpu", "fail"] = "cpu"
@@ -112,6 +138,18 @@ class Deployment(Record):
         return self
 
     @model_validator(mode="after")
+    def _native_stages_can_follow(self) -> Self:
+        if self.layout == "native" and self.engine in ("torch", "fpga"):
+            raise ValueError(f"the native layout runs graphs, and not the {self.engine} engine")
+        for stage in filter(self.is_native, NATIVE_STAGES):
+            if any(each not in (CPU, *ON_GPUS) for each in self.settings(stage).providers or ()):
+                raise ValueError(
+                    "in the native layout, providers are the CPU's, CUDA's or TensorRT's with no "
+                    "options: Triton takes those from the old model's accelerators"
+                )
+        return self
+
+    @model_validator(mode="after")
     def _sample_is_apart(self) -> Self:
         """Commands read a folder to any depth, and would take one's files for the other's."""
         if self.quarantine and self.sample:
@@ -128,6 +166,9 @@ class Deployment(Record):
 
     def settings(self, stage: str) -> StageSettings:
         return self.stages.get(stage, self.defaults)
+
+    def is_native(self, stage: str) -> bool:
+        return self.layout == "native" and stage in NATIVE_STAGES
 
     def taking(self, images: int) -> Self:
         """A copy in which every stage takes at least this many images at once."""

@@ -24,7 +24,7 @@ def warnings_of(fault, engine):
     code = RUN.format(fault=fault, engine=engine)
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    return done.stderr.count("runs on the numpy engine")
+    return done.stderr.count("does without its kernels")
 
 
 @pytest.mark.parametrize(
@@ -40,6 +40,6 @@ def test_the_cpu_engine_warns_once_and_answers(fault):
     assert warnings_of(fault, "cpu") == 1
 
 
-@pytest.mark.parametrize("engine", ["numpy", "torch"])
+@pytest.mark.parametrize("engine", ["onnx", "numpy", "torch"])
 def test_the_other_engines_need_no_compiler(engine):
     assert warnings_of(ABSENT, engine) == 0

@@ -146,28 +146,6 @@ def test_settings_that_cannot_be_read_are_not_guessed(exporting, signs):
 
 
 @pytest.mark.parametrize(
-    ("group", "count", "words"),
-    [
-        ("{count: 2 kind: KIND_GPU}", 2, "ran on 2 GPU instances, and will run on 2 CPU instances"),
-        ("{count: 2 gpus: [0, 1]}, {kind: KIND_CPU}", 5, "ran on 5 GPU instances"),
-        ("{count: 3}", 3, "on a GPU if the server has one"),
-        ("{count: 3 kind: KIND_CPU}", 3, None),
-    ],
-)
-def test_the_victim_keeps_its_instances_and_a_lost_gpu_is_named(
-    exporting, victim_path, signs, group, count, words
-):
-    write_bare(signs, victim_path, f"{BATCHED} instance_group [{group}]")
-    warned = exporting("--like", signs).err
-    assert words in warned and "providers" in warned if words else "ran on" not in warned
-    assert (instances(signs, "victim_front"), instances(signs, "aggregator")) == (count, 1)
-    exporting(yaml="reject: blocked")
-    assert instances(signs, "victim_front") == count
-    exporting(yaml="defaults: {instances: 1}")
-    assert instances(signs, "victim_front") == 1
-
-
-@pytest.mark.parametrize(
     ("config", "count"),
     [
         (None, 2),

@@ -100,7 +100,7 @@ def _plain_terms(rows: Array, projected: Array) -> Array:
     """The turned coordinates, their squares, and the squared length outside the axes."""
     along, turned = np.hsplit(projected, 2)
     outside = np.square(rows).sum(axis=1) - np.square(along).sum(axis=1)
-    return np.column_stack([turned, np.square(turned), outside])
+    return np.hstack([turned, np.square(turned), outside[:, None]])
 
 
 @twin_of(_plain_terms, 2, 2, layout="C")

@@ -35,6 +35,14 @@ ImagePaths = Annotated[
 TargetName = Annotated[
     str, typer.Argument(metavar="TARGET", help="A shield's folder, or grpc://HOST:PORT/NAME.")
 ]
+ProviderList = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAMES",
+        help="ONNX Runtime's, best first, as CUDAExecutionProvider or "
+        "'{CUDAExecutionProvider: {device_id: 1}}'.",
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
 Servers = Annotated[
     list[str] | None,

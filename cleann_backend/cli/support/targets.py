@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cleann_backend.arrays import Array
 from cleann_backend.cli.support.fitting import shield_folder
+from cleann_backend.engines.providers import Providers
 from cleann_backend.errors import InputError
 from cleann_backend.images import Images
 from cleann_backend.report.panels import Painter
@@ -30,8 +31,10 @@ class Target:
 
 
 @contextmanager
-def open_target(name: str) -> Iterator[Target]:
+def open_target(name: str, providers: Providers | None = None) -> Iterator[Target]:
     if "://" in name:
+        if providers:
+            raise InputError("--providers is for a shield's folder: a server has its own")
         from cleann_backend.triton.client import RemoteShield
 
         with RemoteShield(name) as remote:
@@ -43,7 +46,7 @@ def open_target(name: str) -> Iterator[Target]:
         return
     if re.match(r"[^/]+:\d+(/|$)", name) and not Path(name).exists():
         raise InputError(f"{name} is no folder: write a server as grpc://HOST:PORT/NAME")
-    shield = Shield.load(folder := shield_folder(Path(name)))
+    shield = Shield.load(folder := shield_folder(Path(name)), providers=providers)
     victim, painter = shield.blueprint.victim.spec, Painter.of(shield)
     identity = _identity(victim) | {"Shield's SHA-256": shield_sha256(folder)}
     yield Target(victim.classes, painter, shield.prepare, shield.predict, shield.explain, identity)

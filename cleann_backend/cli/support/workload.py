@@ -5,15 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from cleann_backend.engines import Engine
 from cleann_backend.engines.fpga.recorder import Recorder
 from cleann_backend.engines.fpga.sizing import Work
 from cleann_backend.shield import load_blueprint
-from cleann_backend.stages import Blueprint, Stage
+from cleann_backend.stages import Blueprint, Runtime, Stage
 from cleann_backend.stages.dct_analyzer import DctAnalyzer
 from cleann_backend.stages.feature_analyzer import FeatureAnalyzer
 
-_ANALYZERS: dict[str, Callable[[Blueprint, Engine], Stage]] = {
+_ANALYZERS: dict[str, Callable[[Blueprint, Runtime], Stage]] = {
     "dct_analyzer": DctAnalyzer,
     "feature_analyzer": FeatureAnalyzer,
 }
@@ -24,11 +23,11 @@ def read_workload(shield: Path, batch: int) -> list[Work]:
     blueprint = load_blueprint(shield)
     workload = []
     for step in blueprint.steps:
-        if step.stage in _ANALYZERS:
+        if analyzer := _ANALYZERS.get(step.stage):
             recorder = Recorder()
             specs = {port: blueprint.tensors[tensor] for port, tensor in step.inputs.items()}
             image = {port: np.ones((1, *spec.shape), spec.dtype) for port, spec in specs.items()}
             with np.errstate(all="ignore"):
-                _ANALYZERS[step.stage](blueprint, recorder)(image)
+                analyzer(blueprint, Runtime(recorder))(image)
             workload += [Work(step.stage, shape, rows * batch) for shape, rows in recorder.calls]
     return workload

@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cleann_backend.cli.support.arguments import FAILED_GATE, ImagePaths, TrustVictim, VictimPath
+from cleann_backend.cli.support.arguments import (
+    FAILED_GATE,
+    ImagePaths,
+    ProviderList,
+    TrustVictim,
+    VictimPath,
+)
 from cleann_backend.cli.support.console import Steps, note
 from cleann_backend.cli.support.outputs import check_output, write_output
 from cleann_backend.report.text import printable
@@ -42,6 +48,7 @@ def audit(
         typer.Option(metavar="FILE.npz", help="Save found triggers' images, for `learn-trigger`."),
     ] = None,
     trust_victim: TrustVictim = False,
+    providers: ProviderList = None,
 ) -> None:
     """Look for a backdoor in a model before it is served.
 
@@ -49,6 +56,7 @@ def audit(
     """
     from cleann_backend import audit as auditing
     from cleann_backend.cli.support.fitting import readable_images, shield_folder
+    from cleann_backend.cli.support.providers import read_providers
     from cleann_backend.report.audit_page import render
     from cleann_backend.settings import read_settings
     from cleann_backend.shield import FitConfig, Shield
@@ -58,8 +66,12 @@ def audit(
         if path:
             check_output(path, suffix)
     settings = read_settings(config, FitConfig) if config else None
+    devices = read_providers(providers)
     folder = shield_folder(shield) if shield else None
-    guard, files = Shield.load(folder) if folder else None, readable_images(images)
+    guard, files = (
+        Shield.load(folder, providers=devices) if folder else None,
+        readable_images(images),
+    )
     with Steps() as steps:
         result = auditing.audit(
             victim,
@@ -71,6 +83,7 @@ def audit(
             trust_victim=trust_victim,
             progress=steps.begin,
             advance=steps.advance,
+            providers=devices,
         )
     if report:
         identity = {

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli.support.arguments import FAILED_GATE, AsJson, TargetName
+from cleann_backend.cli.support.arguments import FAILED_GATE, AsJson, ProviderList, TargetName
 from cleann_backend.cli.support.console import Skipped, note, table
 from cleann_backend.errors import InputError
 from cleann_backend.report.text import percent
@@ -35,9 +35,11 @@ def evaluate(
     min_detection: Limit = None,
     max_attack_success: Limit = None,
     min_label_recovery: Limit = None,
+    providers: ProviderList = None,
 ) -> None:
     """Measure accuracy, false alarms, attack success and label recovery."""
     from cleann_backend.cli.support.measuring import measure
+    from cleann_backend.cli.support.providers import read_providers
     from cleann_backend.cli.support.targets import open_target
     from cleann_backend.report.figures import TITLES, breaches
 
@@ -56,7 +58,7 @@ def evaluate(
     if not all(limit is None or 0 <= limit <= 1 for limit in (floors | ceilings).values()):
         raise InputError("a limit is a share from 0 to 1, such as 0.02 for 2%")
     skipped = Skipped()
-    with open_target(shield) as opened:
+    with open_target(shield, read_providers(providers)) as opened:
         figures = measure(opened, clean, triggered or [], target, classes, skipped)
     missed = list(breaches(figures, floors, ceilings))
     if as_json:

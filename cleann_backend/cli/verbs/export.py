@@ -13,8 +13,8 @@ from cleann_backend.errors import InputError
 from cleann_backend.report.text import printable
 
 Mode = StrEnum("Mode", ["enforce", "watch"])
-Layout = StrEnum("Layout", ["ensemble", "fused"])
-EngineName = StrEnum("EngineName", ["cpu", "numpy", "torch", "fpga"])
+Layout = StrEnum("Layout", ["ensemble", "fused", "native"])
+EngineName = StrEnum("EngineName", ["auto", "cpu", "onnx", "numpy", "torch", "fpga"])
 OnBoardError = StrEnum("OnBoardError", ["cpu", "fail"])
 
 
@@ -32,11 +32,14 @@ def export(
     ] = None,
     layout: Annotated[
         Layout | None,
-        Option(help="A model a stage, or one in all.", show_default="as served, or ensemble"),
+        Option(
+            help="A Python model a stage, one in all, or Triton's own backend for images.",
+            show_default="as served, or ensemble",
+        ),
     ] = None,
     engine: Annotated[
         EngineName | None,
-        Option(help="Where the analyzers compute.", show_default="as served, or cpu"),
+        Option(help="Where the analyzers compute.", show_default="as served, or auto"),
     ] = None,
     overlay: Annotated[
         Path | None, Option(metavar="FILE", help="The fpga engine's .bit file.")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli.support.arguments import ImagePaths, TrustVictim, VictimPath
+from cleann_backend.cli.support.arguments import ImagePaths, ProviderList, TrustVictim, VictimPath
 from cleann_backend.cli.support.console import Steps
 
 
@@ -53,6 +53,7 @@ def fit(
             help="Keep the triggers of this shield of the same victim, served or not.",
         ),
     ] = None,
+    providers: ProviderList = None,
 ) -> None:
     """Fit a shield to a victim, from a few hundred clean, unlabelled images."""
     from cleann_backend.cli.support.fitting import (
@@ -62,6 +63,7 @@ def fit(
         uncontradicted,
         warn_of_attacks,
     )
+    from cleann_backend.cli.support.providers import read_providers
     from cleann_backend.cli.support.summary import print_summary
     from cleann_backend.settings import read_settings
     from cleann_backend.shield import FitConfig, Shield
@@ -74,6 +76,7 @@ def fit(
     }
     settings = read_settings(config, FitConfig, options)
     check_shield_output(out)
+    devices = read_providers(providers)
     files = uncontradicted(readable_images(images))
     with Steps() as steps:
         shield = Shield.fit(
@@ -84,6 +87,7 @@ def fit(
             progress=steps.begin,
             advance=steps.advance,
             triggers_from=shield_folder(triggers_from) if triggers_from else None,
+            providers=devices,
         )
     shield.save(out)
     kept = [("Kept trigger", lesson.id) for lesson in shield.blueprint.known_triggers]

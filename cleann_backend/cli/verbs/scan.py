@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cleann_backend.cli.support.arguments import AsJson, ImagePaths, TargetName
+from cleann_backend.cli.support.arguments import AsJson, ImagePaths, ProviderList, TargetName
 from cleann_backend.cli.support.console import Skipped, note
 from cleann_backend.cli.support.outputs import check_output, write_output
 
@@ -24,8 +24,10 @@ def scan(
     explain: Annotated[
         bool, typer.Option("--explain", help="Add the victim's and the witness's labels to JSON.")
     ] = False,
+    providers: ProviderList = None,
 ) -> None:
     """Give each image a verdict, a label, a score and a reason."""
+    from cleann_backend.cli.support.providers import read_providers
     from cleann_backend.cli.support.targets import open_target
     from cleann_backend.images.files import ImageFiles
     from cleann_backend.images.labels import read_class_names
@@ -35,7 +37,7 @@ def scan(
     if report:
         check_output(report, ".html")
     skipped = Skipped()
-    with open_target(target) as shield:
+    with open_target(target, read_providers(providers)) as shield:
         class_names: Sequence[str] = shield.painter.victim.class_names
         if classes:
             class_names = read_class_names(classes, shield.classes)

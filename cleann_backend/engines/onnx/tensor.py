@@ -72,7 +72,11 @@ class Tensor(np.lib.mixins.NDArrayOperatorsMixin):
     def argmax(self, axis: int) -> "Tensor":
         return self.then("ArgMax", axis=axis, keepdims=0)
 
-    def _reduce(self, operator: str, axis: int | Sequence[int], keepdims: bool = False) -> "Tensor":
+    def _reduce(
+        self, operator: str, axis: Any = None, keepdims: bool = False, **more: Any
+    ) -> "Tensor":
+        if more or axis is None or 0 in np.ravel(axis) % self.ndim:
+            raise UntraceableError("it reduces across a batch, or in another type")
         return self.then(operator, _integers(*np.ravel(axis)), keepdims=int(keepdims))
 
     max = partialmethod(_reduce, "ReduceMax")
@@ -149,6 +153,7 @@ def _hsplit(tensor: Tensor, _: Tensor, parts: int) -> list[Tensor]:
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.asarray: lambda tensor, values: Tensor(tensor.graph, tensor._stored(values)),
     np.concatenate: _concatenate,
     np.hsplit: _hsplit,
     np.hstack: lambda tensor, parts: _concatenate(tensor, parts, axis=1),

@@ -3,21 +3,24 @@
 import json
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from cleann_backend import victim
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.engines import Engine, make_engine
+from cleann_backend.engines.providers import TENSORRT, by_name
+from cleann_backend.errors import InputError
 from cleann_backend.shield.storage import load_blueprint
-from cleann_backend.stages import Runtime, Stage, build_stage
+from cleann_backend.stages import Stage, build_stage, probes
 from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.wiring import Step
 from cleann_backend.triton.backend import stub
 from cleann_backend.triton.backend.counters import Counters
 from cleann_backend.triton.backend.decider import Decider
+from cleann_backend.triton.backend.devices import Devices
 from cleann_backend.triton.backend.queues import (
     Admission,
     QueueFullError,
@@ -43,7 +46,7 @@ def load(role: str, args: dict[str, str]) -> tuple[Adapter, ExitStack]:
     payload = Path(args["model_repository"], args["model_version"], generation)
     with ExitStack() as cleanup:
         cleanup.enter_context(generations.hold(payload))
-        model = _Model(role, config, payload, cleanup)
+        model = _Model(role, config, payload, args, cleanup)
         service = model.start()
         stub.settle()
         halved = {each["name"] for each in config["output"] if each["data_type"] == "TYPE_FP16"}
@@ -64,7 +67,12 @@ class _Model:
     """The stages that one process runs: one, all five, or for the decoder none."""
 
     def __init__(
-        self, role: str, config: dict[str, Any], payload: Path, cleanup: ExitStack
+        self,
+        role: str,
+        config: dict[str, Any],
+        payload: Path,
+        args: dict[str, str],
+        cleanup: ExitStack,
     ) -> None:
         source = payload / stored.MANIFEST
         self._manifest = stored.Manifest.read(source.read_bytes(), source)
@@ -76,9 +84,13 @@ class _Model:
         self._batches = config["max_batch_size"] > 1
         self._generation = payload.name
         self._steps = [step for step in blueprint.steps if role in (step.stage, stored.FUSED)]
-        self._remote = RemoteCall(self._manifest, payload.name, blueprint)
+        self._devices = Devices(self._manifest, args, cleanup)
+        self._is_native = self._deployment.layout == "native"
+        whole_rounds = self._is_native or self._devices.runtime(role).likes_large_batches
+        self._remote = RemoteCall(self._manifest, payload.name, blueprint, whole_rounds)
+        groups = config["instance_group"]
+        self._instances = sum(each["count"] * max(len(each["gpus"]), 1) for each in groups)
         self._stages: dict[str, Stage] = {}
-        self._engines: dict[str, Engine] = {}
         public = (
             public_names(blueprint.victim.spec) if stored.FACTS_KEY in config["parameters"] else {}
         )
@@ -94,20 +106,19 @@ class _Model:
         last = blueprint.steps.aggregator
         upstream = [step for step in self._steps if step is not last]
         for step in upstream:
-            runtime = self._runtime(step.stage)
-            self._stages[step.stage] = build_stage(step.stage, blueprint, runtime, self._call)
+            self._build(step)
         warm_steps(blueprint, upstream, self._call)
         decider, admission = (
             (self._decider(), self._admission()) if last in self._steps else (None, None)
         )
         request_queue = self._request_queue()
-        if decider or self._engines or request_queue:
+        if decider or self._devices.engines or request_queue:
             counters = decider.counters if decider else None
             reporter = Reporter(
                 self._manifest,
                 counters,
                 admission or request_queue,
-                self._engines.values(),
+                self._devices.engines.values(),
                 self._generation,
             )
             self._cleanup.callback(reporter.close)
@@ -126,7 +137,37 @@ class _Model:
             request_queue,
             deployment.mode == "watch",
             self._requests_apart(),
+            self._check_native_stages() if self._is_native and decider else None,
         )
+
+    def _build(self, step: Step) -> None:
+        blueprint, runtime = self._blueprint, self._devices.runtime(step.stage)
+        self._stages[step.stage] = build_stage(step.stage, blueprint, runtime, self._call)
+        if probes.are_called_for(blueprint, runtime):
+            probes.check_steps(blueprint, [step], self._call)
+        if TENSORRT in by_name(runtime.providers):
+            # It builds its engine again for each batch that is larger than any before.
+            warm_steps(
+                blueprint, [step], self._call, self._deployment.settings(step.stage).max_batch_size
+            )
+
+    def _check_native_stages(self) -> Callable[[], None]:
+        """Triton lets no model call another while it loads, so the first request has this done."""
+        steps = [step for step in self._blueprint.steps if self._deployment.is_native(step.stage)]
+
+        @cache
+        def fault() -> str | None:
+            try:
+                probes.check_steps(self._blueprint, steps, self._remote)
+            except InputError as error:
+                return str(error)
+            return None
+
+        def check() -> None:
+            if found := fault():
+                raise StageUnavailableError(found)
+
+        return check
 
     def _requests_apart(self) -> bool:
         """The aggregator runs the back half too, for the victim's other outputs."""
@@ -140,7 +181,7 @@ class _Model:
 
     def _decider(self) -> Decider:
         blueprint, deployment = self._blueprint, self._deployment
-        runtime = self._runtime("aggregator")
+        runtime = self._devices.runtime("aggregator")
         warm_aggregator(blueprint, blueprint.steps.aggregator, runtime)
         aggregator = Aggregator(blueprint, self._call, runtime)
         counters = Counters(blueprint, deployment, self._generation)
@@ -151,12 +192,12 @@ class _Model:
             return None
         from cleann_backend.stages.other_outputs import OtherOutputs
 
-        return OtherOutputs(self._blueprint.victim, self._runtime("victim_back"))
+        return OtherOutputs(self._blueprint.victim, self._devices.runtime("victim_back"))
 
     def _admission(self) -> Admission | None:
         if stored.TICKET not in self.names.values():
             return None
-        shared = last_returned(self._name, self._deployment.settings("aggregator").instances)
+        shared = last_returned(self._name, self._instances)
         return Admission(Room.of(self._deployment), self._cleanup.enter_context(shared))
 
     def _request_queue(self) -> RequestQueue | None:
@@ -166,25 +207,11 @@ class _Model:
         stages = [step.stage for step in self._steps] or [self._role]
         deployment, spec = self._deployment, self._blueprint.victim.spec
         limits = [deployment.settings(stage).max_batch_size for stage in stages]
-        rows = min(*limits, rows_batched(spec.input))
+        rows = min(*limits, rows_batched(spec.input, self._devices.gpu is not None))
         # Triton joins only requests of one size. A file or a board may take any length of time.
         joined = self._batches and rows > 1 and not spec.free_axes
         steady = self._role == stored.FUSED and deployment.engine != "fpga"
         return RequestQueue(Room.of(deployment), rows, skippable=joined and steady)
-
-    def _runtime(self, stage: str) -> Runtime:
-        settings = self._deployment.settings(stage)
-        compiles = self._deployment.engine == "cpu"
-        engine = cast(Engine, _LazyEngine(lambda: self._engine(stage), compiles))
-        return Runtime(engine, settings.threads, settings.providers)
-
-    def _engine(self, stage: str) -> Engine:
-        options = self._deployment.engine_options(stage)
-        key = repr(options)
-        if key not in self._engines:
-            self._engines[key] = make_engine(self._deployment.engine, **options)
-            self._cleanup.callback(self._engines[key].close)
-        return self._engines[key]
 
     def _call(self, step: Step, inputs: Arrays) -> Arrays:
         stage = self._stages.get(step.stage)
@@ -192,18 +219,8 @@ class _Model:
 
     def _outages(self) -> tuple[type[Exception], ...]:
         outages = (StageUnavailableError, QueueFullError)
-        if self._deployment.engine != "fpga" or not self._engines:
+        if self._deployment.engine != "fpga" or not self._devices.engines:
             return outages
         from cleann_backend.engines.fpga import BoardError
 
         return (*outages, BoardError)
-
-
-class _LazyEngine:
-    """Numba, torch and pynq are heavy, and three stages of the five never touch their engine."""
-
-    def __init__(self, make: Callable[[], Engine], compiles: bool) -> None:
-        self._make, self.compiles = make, compiles
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._make(), name)

@@ -15,6 +15,7 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.stages.forms import check_input
 from cleann_backend.stages.judge import SCORE
 from cleann_backend.stages.wiring import INPUT, REASON, VICTIM_OUTPUT, Call, Step, run
+from cleann_backend.triton.backend.batches import joined
 from cleann_backend.triton.backend.decider import Decider
 from cleann_backend.triton.backend.queues import (
     Admission,
@@ -46,13 +47,20 @@ class Service:
     watching: bool = False
     requests_apart: bool = False
     """The victim may mix the rows of a batch, so each request is computed alone."""
+    check_native_stages: Callable[[], None] | None = None
+    """For the aggregator of the native layout, which is the only Python that a request meets."""
 
     def admit(self, given: Arrays) -> Arrays:
         """One request's tensors, if they are fit to share a batch with others."""
         if ENCODED_INPUT in given:
             return self._decode(given[ENCODED_INPUT].ravel().tolist())
+        if self.admission and TICKET in given:
+            self.admission.leave(given[TICKET])
+        if self.check_native_stages:
+            self.check_native_stages()
+            self._check_unread(given)
         # An image that comes with the victim's answer has been checked on its way there.
-        if INPUT in given and VICTIM_OUTPUT not in given:
+        elif INPUT in given and VICTIM_OUTPUT not in given:
             # The old model answered NaN too, and a shield that only watches must not refuse it.
             check_input(given[INPUT], self.blueprint.victim.spec, finite=not self.watching)
         return given
@@ -61,8 +69,6 @@ class Service:
         """A ticket, if this is a request on its way into the ensemble."""
         if self.admission and len(given) == 1:
             return {TICKET: self.admission.enter(len(given[INPUT]), given[INPUT].nbytes)}
-        if self.admission and TICKET in given:
-            self.admission.leave(given[TICKET])
         return None
 
     def compute(self, given: Arrays) -> tuple[Arrays, Array | None]:
@@ -87,6 +93,14 @@ class Service:
         """Raise if the deployment answers these outputs with an error."""
         if self.decider:
             self.decider.release(tensors["cleann_verdict"])
+
+    def _check_unread(self, given: Arrays) -> None:
+        """Pixels that are not finite show in their evidence, so no others need be read."""
+        images, spec = given[INPUT], self.blueprint.victim.spec
+        spoiled = VICTIM_OUTPUT in given and not np.isfinite(given["image_evidence"]).all()
+        check_input(images, spec, finite=spoiled and not self.watching)
+        if images.shape[1:] != spec.input.shape:
+            raise InputError(f"The native layout takes images of {list(spec.input.shape)} alone.")
 
     def _decode(self, files: list[bytes]) -> Arrays:
         from cleann_backend.images import decode_image, to_input  # No other model needs Pillow.
@@ -185,7 +199,7 @@ class Adapter:
 
     def _compute(self, admitted: dict[Any, Arrays]) -> dict[Any, Any]:
         try:
-            tensors, slow = self._service.compute(_concatenate(list(admitted.values())))
+            tensors, slow = self._service.compute(joined(list(admitted.values())))
         except Exception as error:
             if len(admitted) == 1 or isinstance(error, self._service.outages):
                 return {request: self._failure(error) for request in admitted}
@@ -290,12 +304,6 @@ def _copied(tensors: Arrays) -> Arrays:
 
 def _rows(tensors: Arrays) -> int:
     return len(next(iter(tensors.values())))
-
-
-def _concatenate(parts: list[Arrays]) -> Arrays:
-    if len(parts) == 1:
-        return parts[0]
-    return {tensor: np.concatenate([part[tensor] for part in parts]) for tensor in parts[0]}
 
 
 def _shaped(rows: Array, shape: list[int]) -> Array:

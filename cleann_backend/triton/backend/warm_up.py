@@ -12,8 +12,9 @@ from cleann_backend.triton.contract.ports import tensors_given
 _DAMNING = 1000
 
 
-def warm_steps(blueprint: Blueprint, steps: Sequence[Step], call: Call) -> None:
-    run(steps, call, {tensor: canary(blueprint.tensors[tensor]) for tensor in tensors_given(steps)})
+def warm_steps(blueprint: Blueprint, steps: Sequence[Step], call: Call, rows: int = 1) -> None:
+    specs = blueprint.tensors
+    run(steps, call, {name: canary(specs[name]).repeat(rows, 0) for name in tensors_given(steps)})
 
 
 def warm_aggregator(blueprint: Blueprint, step: Step, runtime: Runtime | None = None) -> None:

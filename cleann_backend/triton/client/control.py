@@ -6,9 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
+from tritonclient.grpc import InferInput
+from tritonclient.utils import np_to_triton_dtype
+
+from cleann_backend.arrays import Array
 from cleann_backend.errors import CleannError
+from cleann_backend.stages.wiring import INPUT
 from cleann_backend.triton.client.connection import Address, without_traceback
 from cleann_backend.triton.contract.facts import Facts
+from cleann_backend.triton.contract.stored import REJECTION
 
 NO_SHIELD = ""
 """The generation of a model that `cleann export` did not write."""
@@ -57,6 +63,17 @@ class Control:
                     "--model-control-mode explicit or poll; its log may say more."
                 )
             time.sleep(0.2)
+
+    def try_out(self, pipeline: str, image: Array) -> None:
+        """Raise unless it judges this image. To reject it is to have judged it."""
+        given = InferInput(INPUT, image.shape, np_to_triton_dtype(image.dtype))
+        given.set_data_from_numpy(image)
+        try:
+            with self._address.explained():
+                self._client.infer(pipeline, [given], **self._options)
+        except CleannError as error:
+            if REJECTION not in str(error):
+                raise
 
     def lags(self, model: str, generation: str) -> bool:
         """Whether it serves `model` at another generation."""

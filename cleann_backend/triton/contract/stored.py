@@ -11,6 +11,7 @@
         1/GENERATION/share/            in any other stage: the part of the shield that it runs
 
 A generation is named after its contents, so stages of two shields cannot meet in one ensemble.
+In the native layout, three stages hold `1/model.onnx` in place of `model.py` and a share.
 In the fused layout, NAME itself holds `model.py` and its generations, unless it takes a victim's
 place: then it is an ensemble of the one stage `fused`.
 
@@ -21,10 +22,11 @@ config, and so gives only what that declares.
 """
 
 import json
-from typing import Literal, Self
+from typing import Self
 
 from cleann_backend.arrays import Record
 from cleann_backend.errors import CleannError
+from cleann_backend.triton.contract.hardware import Hardware
 from cleann_backend.triton.deployment import Deployment
 
 FORMAT = 4
@@ -80,12 +82,6 @@ class Stored(Record):
             raise CleannError(f"{source} is damaged: export the shield again.") from error
 
 
-class Hardware(Record):
-    instances: int
-    device: Literal["CPU", "GPU"] | None
-    """None if Triton was left to choose."""
-
-
 class Manifest(Stored):
     """All that a Python model needs besides the shield, and that the next export must know."""
 
@@ -98,6 +94,10 @@ class Manifest(Stored):
     """No two requests may share a batch, since the victim's rows may mix. None before format 3."""
     input_type: str | None = None
     """What the image is between stages, if clients send another type than the victim takes."""
+
+    def names(self, stage: str, key: str) -> bool:
+        """Whether the settings give this key for the stage, and do not leave it to follow."""
+        return not {f"defaults.{key}", f"stages.{stage}.{key}"}.isdisjoint(self.named or ())
 
 
 def stage_model(name: str, stage: str, generation: str) -> str:

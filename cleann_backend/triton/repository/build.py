@@ -9,8 +9,11 @@ from pathlib import Path
 from google.protobuf import text_format
 from tritonclient.grpc.model_config_pb2 import ModelConfig
 
+from cleann_backend.arrays import Array
 from cleann_backend.stages import Blueprint
 from cleann_backend.triton.contract import stored
+from cleann_backend.triton.contract.canary import canary
+from cleann_backend.triton.repository import native
 from cleann_backend.triton.repository.configs import Configs
 from cleann_backend.triton.repository.disk import copy_tree, digest, link_or_copy, sync
 from cleann_backend.triton.repository.interface import Interface
@@ -26,6 +29,8 @@ class Build:
     stages: list[str]
     pipelines: list[str]
     entrances: list[str]
+    trial: Array | None = None
+    """If it has native stages, an image on which they can be checked before clients reach them."""
 
 
 def build(
@@ -37,15 +42,19 @@ def build(
 ) -> Build:
     payload, folder = scratch / "payload", scratch / "models"
     _write_payload(shield, manifest, payload)
-    generation = _name_generation(Configs(blueprint, manifest, "", interface), payload)
+    graphs = native.graphs(blueprint, manifest)
+    generation = _name_generation(Configs(blueprint, manifest, "", interface), payload, graphs)
     configs = Configs(blueprint, manifest, generation, interface)
     stages, pipelines, entrances = configs.stages(), configs.pipelines(), configs.entrances()
     for role, config in stages.items():
         version = _write_model(folder, config, stored.VERSION)
-        _add_python(version, role, blueprint, payload, generation)
-    for config in pipelines:  # The manifest says whose it is, and so when it is to be cleared.
-        (mark := _write_model(folder, config, stored.VERSION) / generation).mkdir()
-        shutil.copyfile(payload / stored.MANIFEST, mark / stored.MANIFEST)
+        if role in graphs:
+            (version / native.FILE).write_bytes(graphs[role])
+            _mark(version, payload, generation)
+        else:
+            _add_python(version, role, blueprint, payload, generation)
+    for config in pipelines:
+        _mark(_write_model(folder, config, stored.VERSION), payload, generation)
     for config in entrances:
         version = _write_model(folder, config, configs.interface.version)
         if config.backend:
@@ -56,7 +65,10 @@ def build(
     shutil.rmtree(payload)  # Later, dropping these links would look like a change to Triton.
     sync(folder)
     names = ([config.name for config in kind] for kind in (stages.values(), pipelines, entrances))
-    return Build(folder, generation, *names)
+    stage_names, pipeline_names, entrance_names = names
+    image = canary(blueprint.victim.spec.input)
+    trial = image.astype(manifest.input_type or image.dtype) if graphs else None
+    return Build(folder, generation, stage_names, pipeline_names, entrance_names, trial)
 
 
 def write_config(model: Path, config: ModelConfig) -> None:
@@ -70,11 +82,13 @@ def _write_payload(shield: Path, manifest: stored.Manifest, payload: Path) -> No
     (payload / stored.MANIFEST).write_text(manifest.model_dump_json(indent=2), encoding="utf-8")
 
 
-def _name_generation(configs: Configs, payload: Path) -> str:
+def _name_generation(configs: Configs, payload: Path, graphs: dict[str, bytes]) -> str:
     """The configs count too, since another release may connect the same shield another way."""
     whole = hashlib.sha256(digest(payload))
     for config in (*configs.stages().values(), *configs.pipelines(), *configs.entrances()):
         whole.update(config.SerializeToString(deterministic=True))
+    for graph in graphs.values():
+        whole.update(graph)
     return whole.hexdigest()[:12]
 
 
@@ -84,6 +98,12 @@ def _write_model(folder: Path, config: ModelConfig, number: str) -> Path:
     write_config(version.parent, config)
     (version / stored.PLACEHOLDER).touch()
     return version
+
+
+def _mark(version: Path, payload: Path, generation: str) -> None:
+    """The manifest says whose a model is, and so when it is to be cleared."""
+    (version / generation).mkdir()
+    shutil.copyfile(payload / stored.MANIFEST, version / generation / stored.MANIFEST)
 
 
 def _add_python(

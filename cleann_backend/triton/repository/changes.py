@@ -4,13 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from cleann_backend.triton.contract.ports import other_tensors
-from cleann_backend.triton.contract.stored import Hardware
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.repository.interface import Interface
 from cleann_backend.victim.cutting.others import unguarded_outputs
 from cleann_backend.victim.spec import Victim
-
-_ON_CPU = (None, ("CPUExecutionProvider",))
 
 
 def of_settings(old: Deployment, new: Deployment) -> Iterator[str]:
@@ -49,26 +46,12 @@ def of_unguarded(victim: Victim, interface: Interface) -> Iterator[str]:
             )
 
 
-def of_hardware(old: Hardware, new: Deployment) -> Iterator[str]:
-    """Nothing, if the victim runs as it did."""
-    front = new.settings("victim_front")
-    device = "CPU" if front.providers in _ON_CPU else "GPU"
-    remedies = []
-    if device == "CPU" and old.device != "CPU":
-        remedies.append("defaults.providers to [CUDAExecutionProvider]")
-    if front.instances < old.instances:
-        remedies.append(f"stages.victim_front.instances to {old.instances}")
-    if remedies:
-        ran = _instances(old.instances, old.device)
-        ran += "" if old.device else ", on a GPU if the server has one"
+def of_sizes(victim: Victim, deployment: Deployment) -> Iterator[str]:
+    if deployment.layout == "native" and victim.spec.free_axes:
         yield (
-            f"this model ran on {ran}, and will run on {_instances(front.instances, device)}; "
-            f"to run it as before, set {' and '.join(remedies)} in --config"
+            f"the native layout takes inputs of {list(victim.spec.input.shape)} alone, though the "
+            "victim takes other sizes"
         )
-
-
-def _instances(count: int, device: str | None) -> str:
-    return " ".join(filter(None, [str(count), device, "instance" + "s" * (count != 1)]))
 
 
 def _flat(deployment: Deployment, other: Deployment) -> dict[str, Any]:

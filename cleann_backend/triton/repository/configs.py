@@ -15,11 +15,13 @@ from cleann_backend.triton.contract.facts import Facts
 from cleann_backend.triton.contract.ports import VERDICTS, rows_batched, tensors_given, tensors_read
 from cleann_backend.triton.contract.stored import ENCODED_INPUT, TICKET
 from cleann_backend.triton.contract.tensors import FREE, declare, inner_shape
+from cleann_backend.triton.repository import native
 from cleann_backend.triton.repository.interface import (
     Interface,
     of_victim,
     with_an_axis,
 )
+from cleann_backend.triton.repository.placement import groups_of
 
 _DECODE = Step(stored.DECODER, {ENCODED_INPUT: ENCODED_INPUT}, (INPUT,))
 _OUR_TENSORS = {
@@ -39,7 +41,7 @@ class Configs:
         interface: Interface | None = None,
     ) -> None:
         self._blueprint, self._generation = blueprint, generation
-        self._name, self._deployment = manifest.name, manifest.deployment
+        self._manifest, self._name, self._deployment = manifest, manifest.name, manifest.deployment
         self._drop_in, victim = interface is not None, blueprint.victim.spec
         self._fused = self._deployment.layout == "fused"
         self._check_stage_names()
@@ -129,6 +131,8 @@ class Configs:
 
     def _stage(self, step: Step) -> pb.ModelConfig:
         last = step is self._steps[-1]
+        if self._deployment.is_native(step.stage):
+            return self._native_stage(step)
         admission, stages = last and not self._fused, self._stages_in(step)
         config, rows = self._inner_model(step, self._batch_limit(stages), last)
         for tensor in (*tensors_read([step]), *[TICKET] * self._reads_ticket(step)):
@@ -137,6 +141,18 @@ class Configs:
         for tensor in (*step.outputs, *[TICKET] * admission):
             config.output.add(**declare(self._inner(tensor, final=last), rows))
         self._run_in_python(config, stages)
+        return config
+
+    def _native_stage(self, step: Step) -> pb.ModelConfig:
+        config, _ = self._inner_model(step, self._batch_limit([step.stage]), final=False)
+        fitted = {"shape": self._blueprint.victim.spec.input.shape}
+        for tensor in (*tensors_read([step]), *[TICKET] * self._reads_ticket(step)):
+            spec = self._inner(tensor).model_copy(update=fitted if tensor == INPUT else {})
+            config.input.add(**declare(spec))
+        for tensor in step.outputs:
+            config.output.add(**declare(self._inner(tensor)))
+        self._place(config, [step.stage])
+        native.run_natively(config, step.stage, self._manifest)
         return config
 
     def _pipeline(self, entrance: str, outputs: Sequence[str]) -> pb.ModelConfig:
@@ -236,13 +252,24 @@ class Configs:
         settings = [self._deployment.settings(stage) for stage in stages]
         config.backend = "python"
         config.parameters[stored.GENERATION_KEY].string_value = self._generation
-        config.instance_group.add(count=max(each.instances for each in settings), kind="KIND_CPU")
+        on_a_gpu = self._place(config, stages)
         batching = config.dynamic_batching
         batching.SetInParent()
         batching.max_queue_delay_microseconds = max(each.queue_delay_us for each in settings)
-        rows = rows_batched(self._blueprint.victim.spec.input)
+        rows = rows_batched(self._blueprint.victim.spec.input, on_a_gpu)
         if rows < config.max_batch_size and not batching.max_queue_delay_microseconds:
             batching.preferred_batch_size.append(rows)  # With no delay, Triton takes it as a cap.
+
+    def _place(self, config: pb.ModelConfig, stages: Sequence[str]) -> bool:
+        """Stages that share a model go where the victim does. Gives whether that is a GPU."""
+        chief = "victim_front" if "victim_front" in stages else stages[0]
+        least = max(self._deployment.settings(stage).instances for stage in stages)
+        groups = groups_of(chief, self._manifest)
+        for group in groups:
+            config.instance_group.add(
+                kind=group.kind, count=max(group.count, least), gpus=group.gpus
+            )
+        return any(group.kind == "KIND_GPU" for group in groups)
 
     def _run_as_ensemble(
         self,

@@ -23,6 +23,8 @@ from cleann_backend.victim.spec import VictimSpec
 
 _KEPT = {"name", "max_batch_size", "input", "output", "parameters", "metric_tags", "version_policy"}
 _REPLACED = {"platform", "backend", "default_model_filename", "ensemble_scheduling"}
+_PLACED = {"instance_group", "optimization"}
+"""These go to the stages."""
 
 
 def like(folder: ModelFolder, victim: VictimSpec, max_batch_size: int) -> Interface:
@@ -190,6 +192,9 @@ def _lost_settings(old: ModelConfig) -> Iterator[str]:
     if stored.FACTS_KEY in old.parameters:
         return
     yield "the platform, which is now `ensemble`"
-    unknown = [each.name for each, _ in old.ListFields() if each.name not in _KEPT | _REPLACED]
+    unknown = [each.name for each, _ in old.ListFields()]
+    unknown = [name for name in unknown if name not in _KEPT | _REPLACED | _PLACED]
+    tuning = (each.name for each, _ in old.optimization.ListFields())
+    unknown += [f"optimization.{name}" for name in tuning if name != "execution_accelerators"]
     if unknown:
         yield f"{', '.join(unknown)}: the deployment's settings say how the stages run"

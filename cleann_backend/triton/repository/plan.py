@@ -12,9 +12,10 @@ from cleann_backend.stages import Blueprint
 from cleann_backend.stages.blind_spot import blind_spot
 from cleann_backend.stages.wiring import INPUT
 from cleann_backend.triton.contract import stored
+from cleann_backend.triton.contract.hardware import Hardware
 from cleann_backend.triton.contract.tensors import inner_shape
 from cleann_backend.triton.deployment import Deployment
-from cleann_backend.triton.repository import changes, settings, triggers
+from cleann_backend.triton.repository import changes, placement, settings, triggers
 from cleann_backend.triton.repository import like as like_model
 from cleann_backend.triton.repository.history import History
 from cleann_backend.triton.repository.interface import Interface, for_drop_in
@@ -88,8 +89,7 @@ class _Planner:
     def plan(self) -> Plan:
         victim, old = self._given.victim, self._old_manifest
         deployment = self._settings()
-        named, hardware = settings.named_keys(deployment), self._hardware(deployment)
-        deployment = settings.with_instances(deployment, hardware)
+        named, hardware = settings.named_keys(deployment), self._hardware()
         if interface := self._interface(_batch_limit(self._given, deployment)):
             rows = inner_shape(interface.config, interface.config.input[0])[0]
             deployment = deployment.taking(min(interface.config.max_batch_size or rows, MAX_BATCH))
@@ -109,6 +109,9 @@ class _Planner:
             requests_apart=apart,
             input_type=None if sent == victim.spec.input.dtype else sent,
         )
+        self._changes += placement.described(manifest)
+        self._warnings += placement.losses(manifest)
+        self._warnings += changes.of_sizes(victim, deployment)
         said = tuple(self._changes), tuple(self._warnings), self._old_shield
         return Plan(self._target, blueprint, manifest, interface, self._original, *said)
 
@@ -142,12 +145,10 @@ class _Planner:
             raise InputError(f"The overlay {overlay} is not a file.")
         return deployment
 
-    def _hardware(self, deployment: Deployment) -> stored.Hardware | None:
+    def _hardware(self) -> Hardware | None:
         if self._like is None or (folder := read_model_folder(self._like)).shielded:
             return self._old_manifest.old_hardware if self._old_manifest else None
-        old = settings.hardware_of(folder)
-        self._warnings += changes.of_hardware(old, settings.with_instances(deployment, old))
-        return old
+        return placement.hardware_of(folder)
 
     def _interface(self, limit: int) -> Interface | None:
         victim = self._given.victim.spec

@@ -49,6 +49,9 @@ class Switch:
     def _add_stages(self) -> None:
         self._add(self._built.stages)
         self._add(self._built.pipelines)
+        if self._built.trial is not None:
+            for server in self._servers:
+                server.try_out(self._built.pipelines[0], self._built.trial)
         victim_served = not self._before.entrances.keys() >= set(self._present)
         if (self._before.live or victim_served) and not self._servers:
             time.sleep(SETTLE_SECONDS)

@@ -1,0 +1,20 @@
+"""Reads `--providers`, which is written as a stage's `providers` are."""
+
+import yaml
+
+from cleann_backend.engines.providers import Providers, by_name
+from cleann_backend.engines.sessions import check_installed
+from cleann_backend.errors import InputError
+
+
+def read_providers(given: list[str] | None) -> Providers | None:
+    """The option may be repeated, or hold a list with or without its brackets."""
+    if not given:
+        return None
+    lists = (text if text.lstrip().startswith("[") else f"[{text}]" for text in given)
+    try:
+        entries = [entry for text in lists for entry in yaml.safe_load(text)]
+    except yaml.YAMLError:
+        raise InputError(f"--providers {' '.join(given)} is not a list in YAML") from None
+    check_installed(list(by_name(entries)))
+    return entries
