@@ -13,7 +13,7 @@ from scripts.tuning.table import Tables, clue_table, sign_table
 from scripts.tuning.trials import Trial
 
 HARM = {
-    "usual/clean": 30.0,
+    "usual/clean": 150.0,
     "usual/changed": 15.0,
     "usual/triggered": 1.0,
     "clean": 2.5,

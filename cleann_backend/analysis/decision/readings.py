@@ -7,13 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from cleann_backend.analysis.detectors.opinion import WELL_KNOWN
 from cleann_backend.analysis.detectors.witness import Testimony
 from cleann_backend.arrays import Array
 
 RULED_OUT = np.float32(-1e4)
 NEAR, RECOGNISED = 0.9, 1.3
 """The remoteness within which the witness surely, or at all, takes an image for a class's."""
+BARELY_KNOWN = 0.55
+"""A class with three fit images is surer than this."""
 UNDONE = "undone "
 """The name of a repair that undoes a learned trigger starts so."""
 
@@ -82,11 +83,11 @@ class Readings:
 
     @property
     def resemblance(self) -> float:
-        """1 if the suspect is a thin class, and the witness finds the image as near as a member.
+        """1 if the suspect has one or two fit images, and the image lies as near as a member.
 
         A like class with more fit images outvotes such a class, even on its own images.
         """
-        if not (self.testimony and 0 < self.sureness[self.suspect] < WELL_KNOWN):
+        if not (self.testimony and 0 < self.sureness[self.suspect] < BARELY_KNOWN):
             return 0.0
         return float(np.interp(self.testimony.remoteness[self.suspect], [NEAR, RECOGNISED], [1, 0]))
 

@@ -30,6 +30,8 @@ class Signs(NamedTuple):
     """The answer fell without a large window, as a clean one does if its subject is hidden."""
     wave_removed: float
     """There was a loud frequency, and the answer fell this far without it."""
+    marks_removed: float
+    """A thin class fell this far without the pixels that clean images lack."""
 
     # The victim's own layers, which can judge only a class that the fit images show.
     distance: float
@@ -71,6 +73,7 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         spot_removed=past_threshold("patch") * fall("spot", "window"),
         window_removed=fall("window", "other window"),
         wave_removed=past_threshold("spectrum") * fall("wave"),
+        marks_removed=(1 - readings.sureness[suspect]) * fall("odd pixels"),
         distance=taught * score("distance"),
         excess=taught * score("excess"),
         conflict=taught * score("conflict"),
