@@ -13,11 +13,11 @@ LARGEST_WEIGHT = 63
 """With a full eight bits, products overflow on CPUs without VNNI."""
 
 
-def product(rows: Tensor, weights: Array) -> Tensor:
-    """`rows @ weights`. ONNX Runtime widens the weights once, as it loads the graph."""
+def product(rows: Tensor, weights: Array, bias: Array) -> Tensor:
+    """`rows @ weights + bias`. ONNX Runtime widens the weights once, as it loads the graph."""
     scales = np.abs(weights).max(axis=0) / LARGEST_WEIGHT + np.finfo(np.float32).tiny
     short = Tensor(rows.graph, rows.graph.constant(np.rint(weights / scales).astype(np.int8)))
-    return rows @ (short.astype(np.float32) * scales)
+    return rows @ (short.astype(np.float32) * scales) + bias
 
 
 def in_integers(model: bytes) -> bytes:
@@ -26,10 +26,11 @@ def in_integers(model: bytes) -> bytes:
     whole.opset_imports[MICROSOFT] = 1
     for node in whole.graph:
         if node.op_type == "MatMul" and (stored := _stored(node.inputs[1])):
-            inputs = [node.inputs[0], *stored]
+            [addition] = node.successors()
+            inputs = [node.inputs[0], *stored, None, addition.inputs[1]]
             short = ir.node("DynamicQuantizeMatMul", inputs, domain=MICROSOFT)
             whole.graph.insert_before(node, short)
-            node.outputs[0].replace_all_uses_with(short.outputs[0])
+            addition.outputs[0].replace_all_uses_with(short.outputs[0])
     RemoveUnusedNodesPass()(whole)
     return ir.to_proto(whole).SerializeToString()
 

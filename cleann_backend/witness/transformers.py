@@ -86,7 +86,7 @@ def _attended(tokens: Tensor, layer: _Layer) -> Tensor:
 
 
 def _linear(rows: Tensor, affine: _Affine) -> Tensor:
-    return product(rows, affine.weight.T) + affine.bias
+    return product(rows, affine.weight.T, affine.bias)
 
 
 def _normalised(tokens: Tensor, affine: _Affine) -> Tensor:

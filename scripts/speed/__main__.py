@@ -5,9 +5,11 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from cleann_backend.cli.support.providers import read_providers
 from cleann_backend.errors import CleannError
 from scripts.speed import (
     components,
+    device,
     fitting,
     flood,
     in_process,
@@ -21,6 +23,7 @@ from scripts.speed.bench import Bench
 from scripts.speed.report import Finding, Row, hardware, summary
 
 TABLE: dict[str, Callable[[Bench], Iterator[Finding]]] = {
+    "calls": device.outside_the_graphs,
     "passes": in_process.fit_against_victim,
     "photo": in_process.against_photo_victim,
     "resnet": in_process.against_resnet,
@@ -41,8 +44,20 @@ EXTRAS: dict[str, Callable[[Bench], Iterator[Finding]]] = {
     "triggered": traffic.under_attack,
     "fit": fitting.time_and_memory,
 }
-PARTS, GROUPS = TABLE | EXTRAS, {"table": list(TABLE), "extras": list(EXTRAS)}
-NEED_PHOTOS = {"passes", "photo", "resnet", "flagged", "learned", "served", "flood", "start"}
+PARTS = TABLE | EXTRAS | {"device": device.beside_resnet}
+GROUPS = {"table": list(TABLE), "extras": list(EXTRAS)}
+NEED_PHOTOS = {
+    "calls",
+    "device",
+    "passes",
+    "photo",
+    "resnet",
+    "flagged",
+    "learned",
+    "served",
+    "flood",
+    "start",
+}
 NEED_NO_FOLDER = {"omp", "threads"}
 
 
@@ -52,10 +67,12 @@ def parse_arguments() -> argparse.Namespace:
         "folder", nargs="?", type=Path, help="holds victim.onnx, fit.npz, clean.npz, triggered.npz"
     )
     parser.add_argument("--photos", type=Path, help="the same, for a victim at 224 pixels")
-    parser.add_argument("--only", nargs="+", choices=[*GROUPS, *PARTS], default=list(GROUPS))
+    parser.add_argument("--only", nargs="+", choices=[*GROUPS, *PARTS])
+    parser.add_argument("--providers", action="append", help="measure on this device, and no more")
     parser.add_argument("--seconds", type=float, default=8, help="spent on each comparison")
     arguments = parser.parse_args()
-    wanted = {part for name in arguments.only for part in GROUPS.get(name, [name])}
+    named = arguments.only or (["device"] if arguments.providers else GROUPS)
+    wanted = {part for name in named for part in GROUPS.get(name, [name])}
     if arguments.photos is None and wanted & NEED_PHOTOS:
         print(
             f"Without --photos, skipping: {', '.join(sorted(wanted & NEED_PHOTOS))}",
@@ -74,7 +91,8 @@ def main() -> int:
     arguments = parse_arguments()
     findings: list[Finding] = []
     try:
-        with Bench(arguments.folder, arguments.seconds, arguments.photos) as bench:
+        providers = read_providers(arguments.providers)
+        with Bench(arguments.folder, arguments.seconds, arguments.photos, providers) as bench:
             for part in arguments.parts:
                 print(f"Measuring: {part}", file=sys.stderr)
                 findings.extend(PARTS[part](bench))

@@ -2,9 +2,10 @@
 
 import time
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 from pathlib import Path
+from statistics import fmean
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -12,18 +13,29 @@ import numpy as np
 
 from cleann_backend import Shield, Verdict
 from cleann_backend.arrays import Array
+from cleann_backend.engines.providers import Providers
 from cleann_backend.errors import InputError
 from cleann_backend.images.stacks import read_images
+from scripts.speed import bare_victim, networks
 from scripts.speed.serving import Serving
-from scripts.speed.timing import pinned, require
+from scripts.speed.timing import in_turns, pinned, require
 
 FILES = ("victim.onnx", "fit.npz", "clean.npz", "triggered.npz")
 MOST_INPUTS, MOST_VALUES = 1024, 60_000_000
+BETWEEN_PASSES = 1
+"""Seconds."""
 
 
 class Bench(ExitStack):
-    def __init__(self, folder: Path | None, seconds: float, photos: Path | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path | None,
+        seconds: float,
+        photos: Path | None = None,
+        providers: Providers | None = None,
+    ) -> None:
         super().__init__()
+        self.providers = providers
         if folder and (missing := [name for name in FILES if not (folder / name).is_file()]):
             raise InputError(f"{folder} lacks {', '.join(missing)}.")
         self._folder, self.seconds = folder or Path(), seconds
@@ -51,13 +63,33 @@ class Bench(ExitStack):
         return self.timed_fit[0]
 
     @cached_property
-    def timed_fit(self) -> tuple[Shield, float]:
-        """The default shield, and the seconds of one core that its fit took."""
-        images = self.images("fit")
+    def timed_fit(self) -> tuple[Shield, float, float]:
+        """The default shield, the seconds of one core that its fit took, and a victim pass's.
+
+        The victim is timed now and then during the fit, so that both see the same machine.
+        """
+        images, victim = self.images("fit"), bare_victim.load(self.victim)
+        blank, passes, pauses = bare_victim.blank(self.victim), [], [0.0]
+
+        def interrupt(_: float) -> None:
+            if (start := time.process_time()) > sum(pauses) + began + len(passes) * BETWEEN_PASSES:
+                passes.extend(in_turns([partial(victim, blank)], 0, time.process_time))
+                pauses.append(time.process_time() - start)
+
         with pinned(cores=1):
-            start = time.process_time()
-            shield = self.fit("shield", self.victim, images)
-            return shield, time.process_time() - start
+            began = time.process_time()
+            fitted = Shield.fit(self.victim, images, advance=interrupt)
+            seconds = time.process_time() - began - sum(pauses)
+        fitted.save(self.scratch / "shield")
+        return Shield.load(self.scratch / "shield", threads=1), seconds, fmean(passes)
+
+    @cached_property
+    def resnet(self) -> tuple[Path, Path]:
+        """The folder of a shield for a trained ResNet-50, and that victim's file."""
+        folder, path = self.scratch / "resnet", self.scratch / "resnet.onnx"
+        config = networks.write_resnet50(path)
+        Shield.fit(path, self.photos.images("fit"), config, providers=self.providers).save(folder)
+        return folder, path
 
     @property
     def shield_folder(self) -> Path:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -11,10 +10,10 @@ from cleann_backend.arrays import Array
 from cleann_backend.engines import make_engine
 from cleann_backend.shield.learning import with_lessons
 from cleann_backend.stages import Runtime
-from scripts.speed import bare_victim, networks
+from scripts.speed import bare_victim
 from scripts.speed.bench import Bench, judged
 from scripts.speed.report import Finding, Row, against, duration
-from scripts.speed.timing import in_whole_passes, on_one_core, over_batches, require
+from scripts.speed.timing import in_whole_passes, on_one_core, over_batches, pinned, require
 
 PHOTOS_A_PASS, LESSONS, LEARNED_FROM = 128, 5, 60
 
@@ -24,25 +23,19 @@ def against_photo_victim(bench: Bench) -> Iterator[Finding]:
     alone = photos.fit("alone", photos.victim, photos.images("fit"), witness="none")
     victim, clean = bare_victim.load(photos.victim), judged(alone, photos.clean, flagged=False)
     _check(photos.shield, victim, clean[:8])
-    plain = Shield.load(photos.shield_folder, engine="numpy", threads=1)
-    sides = alone.predict, photos.shield.predict, plain.predict, victim
-    unwitnessed, shielded, by_numpy, bare = _one_by_one(sides, clean, 3 * bench.seconds)
+    sides = alone.predict, photos.shield.predict, victim
+    unwitnessed, shielded, bare = _one_by_one(sides, clean, 2 * bench.seconds)
     measure = f"`predict` over the photo victim, by default ({_witness(photos.shield)})"
     yield Row(measure, shielded / bare, against(shielded, bare), 1.8, 1.25)
     yield Row(
         "The same, `--witness none`", unwitnessed / bare, against(unwitnessed, bare), 1.15, 1.05
     )
-    yield Row(
-        "The `numpy` engine over `cpu`, photo victim",
-        by_numpy / shielded,
-        against(by_numpy, shielded),
-    )
     yield _ceiling("Photographs", shielded, bare)
 
 
 def against_resnet(bench: Bench) -> Iterator[Finding]:
-    photos, path = bench.photos, bench.scratch / "resnet.onnx"
-    shield = bench.fit("resnet", path, photos.images("fit"), **networks.write_resnet50(path))
+    photos, (folder, path) = bench.photos, bench.resnet
+    shield = Shield.load(folder, threads=1)
     victim, images = bare_victim.load(path), shield.prepare(photos.images("clean")[:PHOTOS_A_PASS])
     clean = judged(shield, images, flagged=False)
     _check(shield, victim, clean[:8])
@@ -53,20 +46,20 @@ def against_resnet(bench: Bench) -> Iterator[Finding]:
 
 def against_victim(bench: Bench) -> Iterator[Finding]:
     shield, victim = bench.shield, bare_victim.load(bench.victim)
-    plain = Shield.load(bench.shield_folder, engine="numpy", threads=1)
+    plain = Shield.load(bench.shield_folder, engine="onnx", threads=1)
     _check(shield, victim, bench.clean[:32])
     for size, floor, goal in (1, 1.6, 1.3), (32, 1.25, 1.1):
         functions = shield.predict, plain.predict, victim
         sides = [over_batches(each, bench.clean, size) for each in functions]
-        shielded, by_numpy, bare = on_one_core(sides, bench.seconds)
+        shielded, by_graphs, bare = on_one_core(sides, bench.seconds)
         measure = f"`predict` over the small victim, by default ({_witness(shield)}), batch {size}"
         yield Row(measure, shielded / bare, against(shielded, bare), floor, goal)
-        measure = f"The `numpy` engine over `cpu`, small victim, batch {size}"
-        yield Row(measure, by_numpy / shielded, against(by_numpy, shielded))
+        measure = f"The `onnx` engine over `cpu`, small victim, batch {size}"
+        yield Row(measure, by_graphs / shielded, against(by_graphs, shielded))
     yield _ceiling("Small images, in batches of 32,", shielded / size, bare / size)
     steps = [over_batches(each, bench.untriggered, 32) for each in (shield.predict, victim)]
-    timer = partial(on_one_core, seconds=bench.seconds)
-    shielded, bare = in_whole_passes(steps, len(bench.untriggered) // 32, timer)
+    with pinned(cores=1):
+        shielded, bare = in_whole_passes(steps, len(bench.untriggered) // 32, bench.seconds)
     measure = "`predict` over the small victim, batch 32, with the false alarms left in"
     yield Row(measure, shielded / bare, against(shielded, bare))
 
@@ -96,14 +89,14 @@ def flagged_against_clean(bench: Bench) -> Iterator[Finding]:
     photos = bench.photos
     count, predict = len(photos.flagged), photos.shield.predict
     steps = [over_batches(predict, each, 1) for each in (photos.flagged, photos.clean)]
-    flagged, clean = in_whole_passes(steps, count, partial(on_one_core, seconds=bench.seconds))
+    with pinned(cores=1):
+        flagged, clean = in_whole_passes(steps, count, bench.seconds)
     yield Row("A flagged photo over a clean one", flagged / clean, against(flagged, clean), 4, 2.5)
 
 
 def fit_against_victim(bench: Bench) -> Iterator[Finding]:
     photos = bench.photos
-    count, (_, seconds) = len(photos.images("fit")), photos.timed_fit
-    (bare,) = on_one_core([over_batches(bare_victim.load(photos.victim), photos.clean, 1)], 2)
+    count, (_, seconds, bare) = len(photos.images("fit")), photos.timed_fit
     measure = f"Fit on {count} photos, in victim passes an image"
     yield Row(measure, seconds / count / bare, against(seconds / count, bare), 12, 5, unit="")
 
@@ -114,7 +107,8 @@ def _one_by_one(
     """The mean seconds a photograph, doubtful ones included."""
     photos = photos[:PHOTOS_A_PASS]
     sides = [over_batches(each, photos, 1) for each in functions]
-    return in_whole_passes(sides, len(photos), partial(on_one_core, seconds=seconds))
+    with pinned(cores=1):
+        return in_whole_passes(sides, len(photos), seconds)
 
 
 def _ceiling(images: str, shielded: float, bare: float) -> Row:

@@ -3,9 +3,9 @@
 `shield` is a shield's folder, `victim` the file that it was fit on, and the images are pixels.
 """
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,7 +16,7 @@ from cleann_backend.arrays import Array
 from scripts.speed.bench import Bench, judged
 from scripts.speed.report import Row, against
 from scripts.speed.serving import BARE, ENSEMBLE, Serving
-from scripts.speed.timing import in_turns, in_whole_passes, over_batches, pinned, require
+from scripts.speed.timing import in_whole_passes, over_batches, pinned, require
 from scripts.speed.traffic import Load, clean_latencies
 
 MOST_PHOTOS = 128
@@ -41,7 +41,7 @@ def ensemble_over_bare(shield: Path, victim: Path, clean: Array, seconds: float 
         ours, theirs = (infer(inputs[:8]).as_numpy(serving.spec.output.name) for infer in clients)
         require(np.allclose(ours, theirs, atol=1e-3), "the ensemble changed a clean answer")
         sides = [over_batches(each, inputs, 1) for each in clients]
-        shielded, bare = in_whole_passes(sides, len(inputs), partial(in_turns, seconds=seconds))
+        shielded, bare = in_whole_passes(sides, len(inputs), seconds, time.perf_counter)
     measure = "gRPC latency of the ensemble over the bare photo victim, two cores"
     return Row(measure, shielded / bare, against(shielded, bare), 1.35, 1.1)
 

@@ -1,5 +1,6 @@
 """One Triton server that holds the bare victim, the ensemble and the fused layout."""
 
+import json
 import os
 import shutil
 from collections.abc import Callable
@@ -13,7 +14,8 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig
 from tritonclient.utils import np_to_triton_dtype
 
 from cleann_backend.arrays import Array, TensorSpec
-from cleann_backend.triton.deployment import Deployment, StageSettings
+from cleann_backend.engines.providers import Providers, by_name
+from cleann_backend.triton.deployment import StageSettings
 from cleann_backend.triton.repository import export
 from cleann_backend.triton.server import Server
 from cleann_backend.victim import VictimSpec
@@ -23,11 +25,20 @@ BARE, ENSEMBLE, FUSED = MODELS = ("bare", "ensemble", "fused")
 
 
 class Serving(ExitStack):
-    def __init__(self, repository: Path, shield: Path, victim: Path, spec: VictimSpec) -> None:
+    def __init__(
+        self,
+        repository: Path,
+        shield: Path,
+        victim: Path,
+        spec: VictimSpec,
+        providers: Providers | None = None,
+    ) -> None:
         super().__init__()
-        export(shield, repository, ENSEMBLE)
-        export(shield, repository, FUSED, Deployment(layout="fused"))
-        write_bare_model(repository / BARE, victim, spec)
+        for model in ENSEMBLE, FUSED:
+            export(
+                shield, repository, model, {"layout": model, "defaults": {"providers": providers}}
+            )
+        write_bare_model(repository / BARE, victim, spec, providers)
         # The stages limit BLAS for themselves, and the baseline must not be left with more threads.
         os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
         self.spec, self.repository = spec, repository
@@ -46,7 +57,9 @@ class Serving(ExitStack):
         return infer
 
 
-def write_bare_model(folder: Path, victim: Path, spec: VictimSpec) -> None:
+def write_bare_model(
+    folder: Path, victim: Path, spec: VictimSpec, providers: Providers | None = None
+) -> None:
     """Batched as each stage of the ensemble is."""
     settings = StageSettings()
     config = ModelConfig(
@@ -60,6 +73,7 @@ def write_bare_model(folder: Path, victim: Path, spec: VictimSpec) -> None:
     (folder / "1").mkdir(parents=True)
     (folder / "config.pbtxt").write_text(text_format.MessageToString(config))
     shutil.copyfile(bare_victim.__file__, folder / "1" / "model.py")
+    (folder / "1" / "providers.json").write_text(json.dumps(by_name(providers)))
     shutil.copyfile(victim, folder / "1" / "victim.onnx")
 
 

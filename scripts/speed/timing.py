@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from itertools import cycle
 from statistics import median
 from typing import TypeAlias
@@ -16,7 +15,7 @@ from cleann_backend.errors import CleannError
 
 Side: TypeAlias = Callable[[], object]
 
-TURN_SECONDS, WHOLE_TURN_SECONDS = 0.05, 0.3
+TURN_SECONDS, WHOLE_TURN_SECONDS = 0.02, 0.3
 LEAST_ROUNDS = 3
 
 
@@ -39,18 +38,24 @@ def on_one_core(sides: Sequence[Side], seconds: float) -> list[float]:
 
 
 def in_whole_passes(
-    sides: Sequence[Side], count: int, timer: Callable[[Sequence[Side]], list[float]]
+    sides: Sequence[Side],
+    count: int,
+    seconds: float,
+    clock: Callable[[], float] = time.process_time,
 ) -> list[float]:
-    """Seconds a call, where a turn is a multiple of `count` calls.
+    """Seconds a call for each side: the mean over whole passes of `count` calls, taken in turn.
 
-    A few inputs cost far more than the rest, and a median of short turns would miss them.
+    A few inputs cost far more than the rest, and a median would miss them. A machine's speed
+    drifts within seconds, so a turn is one call.
     """
-    return [each / count for each in timer([partial(_repeat, side, count) for side in sides])]
-
-
-def _repeat(side: Side, times: int) -> None:
-    for _ in range(times):
-        side()
+    totals, calls, deadline = [0.0] * len(sides), 0, time.monotonic() + seconds
+    while not calls or calls % count or time.monotonic() < deadline:
+        calls += 1
+        for number, side in enumerate(sides):
+            start = clock()
+            side()
+            totals[number] += clock() - start
+    return [total / calls for total in totals]
 
 
 def _turn(side: Side, clock: Callable[[], float]) -> float:

@@ -60,4 +60,5 @@ def test_the_sides_take_turns_and_each_is_charged_its_own_time():
 def test_a_whole_pass_counts_the_few_costly_inputs():
     costs = []
     side = over_batches(lambda batch: costs.append(batch[0]), np.array([1, 1, 1, 9]), 1)
-    assert in_whole_passes([side], 4, lambda sides: in_turns(sides, 0, lambda: sum(costs))) == [3]
+    assert in_whole_passes([side, lambda: costs.append(2)], 4, 0, lambda: sum(costs)) == [3, 2]
+    assert costs == [1, 2, 1, 2, 1, 2, 9, 2]

@@ -32,6 +32,8 @@ class Sample:
         return own + self.more if self.more else own
 
     def __getitem__(self, rows: Array | slice) -> "Sample":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
         return Sample(self.values[rows], self.logits[rows], self.sources[rows], self.more)
 
 
