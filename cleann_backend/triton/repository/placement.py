@@ -57,9 +57,9 @@ def groups_of(stage: str, manifest: Manifest) -> list[Group]:
     inherits = stage in VICTIM_STAGES and not manifest.names(stage, "instances")
     if stage == DECODER:
         return [Group(kind="KIND_CPU", count=settings.instances)]
-    if settings.gpus:
-        return [Group(kind="KIND_GPU", count=settings.instances, gpus=settings.gpus)]
     may_move = not settings.providers or is_on_a_gpu(settings.providers)
+    if settings.gpus and may_move:
+        return [Group(kind="KIND_GPU", count=settings.instances, gpus=settings.gpus)]
     devices = [each for each in old.groups if each.kind != "KIND_CPU"] if old else []
     if old and devices and may_move:
         own = (each.model_copy(update={"count": settings.instances}) for each in devices)
