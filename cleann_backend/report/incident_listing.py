@@ -21,9 +21,10 @@ _BEYOND_ASCII = re.compile("[^\x00-\x7e]+")
 
 def conclusion(incident: Incident) -> str:
     found = counted(len(incident.attacks), "attack") if incident.attacks else "No attack"
+    inputs, alarms = incident.coverage.inputs, incident.coverage.flagged
     return (
-        f"{found} in the records of {incident.name}, which hold "
-        f"{counted(incident.coverage.inputs, 'input')} and {counted(incident.coverage.flagged, 'alarm')}."
+        f"{found} in the records of {incident.name}, which hold {counted(inputs, 'input')} and "
+        f"{counted(alarms, 'alarm')}."
     )
 
 

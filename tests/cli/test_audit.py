@@ -7,6 +7,7 @@ import pytest
 
 from cleann_backend import Shield
 from cleann_backend.audit import search
+from cleann_backend.demo.digits import stamp
 from tests.shield.victims import random_victim
 
 
@@ -75,6 +76,63 @@ def test_another_victims_shield_is_refused(cleann, shield_path, data, tmp_path):
     onnx.save(random_victim((1, 28, 28), classes=10), tmp_path / "other.onnx")
     refused = cleann("audit", tmp_path / "other.onnx", data / "fit.npy", "--shield", shield_path)
     assert refused.status == 1 and "another victim" in refused.err
+
+
+@pytest.fixture(scope="module")
+def taught_path(shield_path, digits, tmp_path_factory):
+    path = tmp_path_factory.mktemp("taught") / "shield"
+    Shield.load(shield_path).learn_trigger(digits.triggered[:40])[0].save(path)
+    return path
+
+
+def next_version(victim_path, path, mended):
+    """Other weights, for images that are scaled otherwise. If `mended`, it is blind to the mark."""
+    model = onnx.load(victim_path)
+    source = model.graph.input[0].name
+    for node in model.graph.node:
+        node.input[:] = ["shown" if name == source else name for name in node.input]
+    marked = stamp(np.zeros((1, 28, 28, 1), np.uint8))[0, ..., 0] > 0
+    gain = np.where(marked & mended, 0, 1 / 255).astype(np.float32)
+    model.graph.initializer.append(onnx.numpy_helper.from_array(gain, "gain"))
+    model.graph.node.insert(0, onnx.helper.make_node("Mul", [source, "gain"], ["shown"]))
+    onnx.save(model, path)
+    path.with_suffix(".yaml").write_text("preprocess: {scale: 1}")
+    return [path, "--config", path.with_suffix(".yaml")]
+
+
+@pytest.mark.parametrize("version", ["same", "fixed in name only", "mended"])
+def test_a_learned_trigger_is_replayed_also_on_other_weights(
+    cleann, victim_path, taught_path, data, digits, tmp_path, version
+):
+    victim, *config = (
+        [victim_path]
+        if version == "same"
+        else next_version(victim_path, tmp_path / "next.onnx", version == "mended")
+    )
+    options = ["--shield", taught_path, "--seconds", 0, "--report", tmp_path / "audit.html"]
+    audited = cleann("audit", victim, data / "fit.npy", *config, *options, "--json")
+    (result,), [lesson] = audited.objects, Shield.load(taught_path).blueprint.known_triggers
+    found = [(each["kind"], each["trigger"], each["target"]) for each in result["findings"]]
+    if version == "mended":
+        assert (audited.status, found) == (0, [])
+        assert "The shield's own victim obeys it on" in " ".join(result["searched"])
+    else:
+        assert (audited.status, found) == (3, [("trigger", lesson.id, digits.target)])
+        assert result["findings"][0]["flipped"] > 0.9
+        assert (tmp_path / "audit.html").read_text().count("<img") == 7
+    assert ("another victim" in result["shield"][0]) == (version != "same")
+
+
+def test_a_trigger_is_replayed_at_another_size_where_no_catch_is_known(
+    cleann, taught_path, data, tmp_path
+):
+    onnx.save(random_victim((1, 20, 20), classes=10), tmp_path / "other.onnx")
+    words = ["audit", tmp_path / "other.onnx", data / "fit.npy", "--shield", taught_path]
+    (tmp_path / "fit.yaml").write_text("preprocess: {resize: [20, 20], scale: 0.004}")
+    words += ["--seconds", 0, "--config", tmp_path / "fit.yaml"]
+    assert "which the shield has learned, sends" in cleann(*words).out
+    refused = cleann(*words, "--min-catch", 0.5)
+    assert refused.status == 1 and "--min-catch cannot hold" in refused.err
 
 
 @pytest.mark.parametrize(

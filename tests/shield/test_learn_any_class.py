@@ -28,7 +28,10 @@ def test_it_is_learned_once_for_every_class(cycled, digits, tmp_path):
     assert np.mean(before != after) <= 0.003
     with pytest.raises(InputError, match="nothing new"):
         taught.learn_trigger(stamp(digits.clean[:40]))
-    assert taught.forget_trigger(report.changes[0].id).blueprint.known_triggers == ()
+    forgot = taught.forget_trigger(report.changes[0].id)
+    assert forgot.blueprint.known_triggers == ()
+    with pytest.raises(InputError, match="a person took out"):
+        forgot.learn_trigger(stamp(digits.clean[100:300]))
 
 
 def test_mistakes_in_many_classes_are_no_trigger(cycled, digits):

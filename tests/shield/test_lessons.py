@@ -137,7 +137,14 @@ def test_a_lesson_that_was_taken_out_comes_back_only_on_new_inputs(taught, digit
     without = Shield.load(tmp_path)
     with pytest.raises(InputError, match="withdrawn or forgotten"):
         without.learn_trigger(coded(digits, 4)[:6])
-    assert targets(without.learn_trigger(coded(digits, 4)[:12])[0]) == [4]
+    if how == "withdrawn":
+        assert targets(without.learn_trigger(coded(digits, 4)[:12])[0]) == [4]
+    else:
+        with pytest.raises(InputError, match="a person took out"):
+            without.learn_trigger(coded(digits, 4)[:60])
+        both = np.concatenate([coded(digits, 4)[:20], coded(digits, 2)[:10]])
+        other, report = without.learn_trigger(both)
+        assert (targets(other), [each.target for each in report.returns]) == ([2], [4])
 
 
 def test_false_alarms_do_not_keep_a_guard_up(doors, digits):

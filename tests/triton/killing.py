@@ -14,7 +14,7 @@ OPERATIONS = ("os.rename", "shutil.copytree", "shutil.rmtree")
 def killed_copies(folder, *command):
     """The copies in order. In the last, `cleann COMMAND` ran to its end."""
     subprocess.run([sys.executable, __file__, folder, *command], check=True)
-    copies = folder.parent.glob(f"{folder.name}-[0-9]*")
+    copies = folder.parent.glob(f"{folder.name}-*[0-9]")
     return sorted(copies, key=lambda copy: int(copy.name.rpartition("-")[2]))
 
 
@@ -36,7 +36,7 @@ if __name__ == "__main__":
 
     switch.SETTLE_SECONDS = 0
     original, *words = sys.argv[1:]
-    for limit in range(100):
+    for limit in range(200):
         copy = shutil.copytree(Path(original), f"{original}-{limit}", copy_function=os.link)
         if not (child := os.fork()):
             os.chdir(copy)

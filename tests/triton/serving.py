@@ -65,7 +65,7 @@ class Site:
         with RemoteShield(self.url(name), retries=0) as shield:
             return shield.predict(batch)
 
-    def infer(self, model, tensors, outputs=None, protocol="grpc"):
+    def infer(self, model, tensors, outputs=None, protocol="grpc", request_id=""):
         api = PROTOCOLS[protocol]
         inputs = []
         for name, values in tensors.items():
@@ -74,7 +74,7 @@ class Site:
         asked = outputs and [api.InferRequestedOutput(name) for name in outputs]
         with api.InferenceServerClient(self.server.addresses[protocol]) as client:
             limit = {"client_timeout": PATIENCE} if protocol == "grpc" else {}
-            return client.infer(model, inputs, outputs=asked, **limit)
+            return client.infer(model, inputs, outputs=asked, request_id=request_id, **limit)
 
     def ready_models(self, prefix):
         index = self.client.get_model_repository_index().models

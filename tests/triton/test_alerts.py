@@ -157,6 +157,11 @@ def test_a_flood_is_an_alert(tmp_path, counter, values):
     check(tmp_path, [series(counter, values)], ['alertname="CleannOverloaded"'])
 
 
+def test_a_journal_that_drops_lines_is_an_alert(tmp_path):
+    inputs = [steady("cleann_journal_dropped_total", 5)]
+    check(tmp_path, inputs, ['alertname="CleannJournalDropping"'])
+
+
 def by_chance(rate, attacks, gap=range(0), switches=()):
     """Random traffic in ten classes, at `rate` images a minute, with 1% false alarms.
 
@@ -228,6 +233,9 @@ DEFENDING = {
     "cut off": ("unreachable_servers", "1+0x40", "", ["DefendCannotReach"]),
     "a first lesson": ("acts_total", "_x30 1+0x10", 'act="learned"', ["TriggerLearned"]),
     "an old lesson": ("acts_total", "_x10 1+0x30", 'act="learned"', []),
+    "a trigger that was taken out": ("kept_out_inputs", "_x30 6+0x10", "", ["TriggerSeenAgain"]),
+    "a proposal": ("proposed_changes", "0x30 1+0x10", "", ["ProposalWaiting"]),
+    "an approved proposal": ("proposed_changes", "1x30 0x10", "", []),
     "a withdrawal": ("acts_total", "_x30 1+0x10", 'act="withdrawn"', []),
 }
 

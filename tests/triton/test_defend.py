@@ -19,15 +19,19 @@ import yaml
 
 from cleann_backend import CleannError, InputError, Shield
 from cleann_backend.cli import run
+from cleann_backend.cli.support.proposal import ProposalFolder
 from cleann_backend.shield import load_blueprint
+from cleann_backend.triton.backend.quarantine import EvidenceWriter
 from cleann_backend.triton.client import Control
 from cleann_backend.triton.contract import generations
 from cleann_backend.triton.defend import Defender, defender, evidence
 from cleann_backend.triton.deployment import Deployment
-from cleann_backend.triton.repository import export, installed, read_served
+from cleann_backend.triton.repository import History, export, installed, read_served
+from cleann_backend.triton.repository.disk import digest
 from tests.shield.victims import DOORS, coded
 from tests.triton.killing import killed_copies
 from tests.triton.serving import PATIENCE, Traffic, eventually
+from tests.triton.test_evidence import answered
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -81,7 +85,7 @@ def targets_of(model):
 def test_two_attacks_are_shut_out_in_turn_and_no_clean_request_is_lost(
     site, deploy, two_doors_path, doors, digits, tmp_path
 ):
-    folders = {name: {"folder": tmp_path / name} for name in ("quarantine", "sample")}
+    folders = {name: {"folder": tmp_path / name} for name in ("quarantine", "sample", "journal")}
     deploy(two_doors_path, "doors", layout="fused", drop_in=True, **folders)
     model, port = site.repository / "doors", free_port()
     settings = read_served(model).deployment
@@ -169,14 +173,95 @@ def test_an_export_made_meanwhile_is_built_on_and_not_overwritten(
     assert (targets_of(model), settings.max_queue, settings.mode) == ([4], 7, "watch")
 
 
-def test_a_forgotten_trigger_comes_back_only_on_new_evidence(model, attack, tmp_path):
+@pytest.mark.parametrize("how", ["forget-trigger", "rollback"])
+def test_a_trigger_that_a_person_took_out_stays_out_until_it_is_let_back(
+    model, attack, two_doors_path, tmp_path, how
+):
+    log = []
+    running, first = Defender(model, tell=log.append), read_served(model).generation
     attack(4)
-    [change] = Defender(model).round()
-    run(["forget-trigger", model, change.id, "--out", tmp_path / "forgot"])
-    export(tmp_path / "forgot", model.parent, "doors")
-    assert (Defender(model).round(), targets_of(model)) == ((), [])
+    [change] = running.round()
+    if how == "rollback":
+        run(["rollback", model])
+        assert read_served(model).generation == first
+    else:
+        run(["forget-trigger", model, change.id, "--out", tmp_path / "forgot"])
+        export(tmp_path / "forgot", model.parent, "doors")
+    labels = {"shield": "doors", "suspect": "4", "class_name": "4", "trigger": change.id}
+
+    def alerted():
+        return running.metrics.registry.get_sample_value("cleann_defend_kept_out_inputs", labels)
+
+    assert (running.round(), alerted()) == ((), None)
+    for _ in range(2):
+        attack(4)
+        assert (running.round(), targets_of(model)) == ((), [])
+    assert alerted() >= 10
+    assert sum(line.startswith(f"Seen again: trigger {change.id}") for line in log) == 1
+
+    attack(DOORS[1])
+    assert [(each.act, each.target) for each in running.round()] == [("learned", DOORS[1])]
+    export(two_doors_path, model.parent, "doors")  # As a pipeline repeats its export.
     attack(4)
-    assert [change.act for change in Defender(model).round()] == ["learned"]
+    Defender(model).round()
+    assert targets_of(model) == [DOORS[1]]
+
+    run(["forget-trigger", model, change.id, "--undo", "--out", tmp_path / "back"])
+    export(tmp_path / "back", model.parent, "doors")
+    running.round()
+    assert (sorted(targets_of(model)), alerted()) == (sorted(DOORS), None)
+
+
+def test_a_proposal_touches_nothing_else_and_is_approved_by_an_export(
+    model, attack, doors, digits, tmp_path, capsys
+):
+    def everything_else():
+        paths = (*(tmp_path / "site").rglob("*"), *(tmp_path / "kept").iterdir())
+        return {path: path.stat().st_ctime_ns for path in paths}
+
+    inputs = doors.prepare(coded(digits, 4)[:8])
+    writer = EvidenceWriter.of_quarantine(read_served(model).deployment.quarantine)
+    writer.add([answered(image, f"sender-{at}", label=4) for at, image in enumerate(inputs)])
+    writer.flush()
+    before, proposal = everything_else(), tmp_path / "proposal"
+    run(["defend", model, "--once", "--propose", proposal])
+    written = digest(proposal)
+    run(["defend", model, "--once", "--propose", proposal])
+    assert (everything_else(), digest(proposal)) == (before, written)
+    assert capsys.readouterr().out.endswith(f"The proposal in {proposal} stands.\n")
+
+    evidence = json.loads((proposal / "evidence" / "proposal.json").read_text())
+    [change], [trigger] = evidence["changes"], evidence["triggers"]
+    assert (evidence["generation"], change["act"]) == (read_served(model).generation, "learned")
+    senders = [each["request_id"] for each in trigger["taught_by"]]
+    assert len(senders) >= 4 and set(senders) <= {f"sender-{at}" for at in range(8)}
+    assert (proposal / "evidence" / f"{trigger['id']}.png").read_bytes().startswith(b"\x89PNG")
+
+    waiting = Defender(model, proposal=ProposalFolder(proposal, model.parent))
+    gauge = "cleann_defend_proposed_changes", {"shield": "doors"}
+    assert (waiting.round(), waiting.metrics.registry.get_sample_value(*gauge)) == ((), 1)
+    export(proposal, model.parent, "doors")
+    assert (waiting.round(), waiting.metrics.registry.get_sample_value(*gauge)) == ((), 0)
+    assert targets_of(model) == [4] and not list(model.parent.rglob("proposal.json"))
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["site/models/proposal"], "inside the repository"),
+        (["kept"], "is not a shield"),
+        (["proposal", "--server", "grpc://127.0.0.1:1"], "leave out --server"),
+    ],
+)
+def test_a_proposal_goes_nowhere_that_it_could_do_harm(
+    model, attack, tmp_path, monkeypatch, words, cause
+):
+    attack(4)
+    monkeypatch.chdir(tmp_path)
+    before = digest(tmp_path)
+    with pytest.raises(InputError, match=cause):
+        run(["defend", model, "--once", "--propose", *words])
+    assert digest(tmp_path) == before
 
 
 def test_a_guard_lasts_as_long_as_the_attack(model, attack, monkeypatch):
@@ -230,6 +315,7 @@ def test_killed_at_any_point_the_next_round_finishes_the_job_and_tells_of_it(
         again = Defender(served, tell=log.append)
         again.round(), again.round()
         assert targets_of(served) == [4]
+        assert [each.by for each in History.of(served).entries()] == ["export", "defend"]
         assert sum(line.startswith("Learned") for line in log) == 1
         acts = {"shield": "doors", "suspect": "4", "class_name": "4", "act": "learned"}
         assert again.metrics.registry.get_sample_value("cleann_defend_acts_total", acts) == 1

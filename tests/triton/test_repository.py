@@ -17,7 +17,7 @@ from cleann_backend.cli import run
 from cleann_backend.shield import load_blueprint
 from cleann_backend.triton.contract import stored
 from cleann_backend.triton.deployment import Deployment, StageSettings
-from cleann_backend.triton.repository import export
+from cleann_backend.triton.repository import History, export
 from cleann_backend.triton.repository.configs import Configs
 from cleann_backend.triton.repository.disk import digest
 from tests.triton.killing import killed_copies
@@ -45,7 +45,8 @@ def served_generation(repository):
         if declared.backend:
             found[model] = declared.parameters["cleann_generation"].string_value
             assert (repository / model / "1" / "model.py").is_file()
-            load_blueprint(repository / model / "1" / found[model] / "shield")
+            (held,) = filter(Path.is_dir, (repository / model / "1" / found[model]).iterdir())
+            load_blueprint(held)
         else:
             (found[model],) = {found[step.model_name] for step in declared.ensemble_scheduling.step}
     return found.get("signs")
@@ -109,6 +110,7 @@ def test_yaml_sets_each_stage_over_the_defaults(shield_path, repository, tmp_pat
         ("defaults: {instances: 0}", [], "defaults.instances"),
         ("quarantine: {folder: models/kept}", [], "inside the repository"),
         ("sample: {folder: models/kept}", [], "sample.folder is inside the repository"),
+        ("journal: {folder: models/kept}", [], "journal.folder is inside the repository"),
         ("quarantine: {folder: ~no-such-user/kept}", [], "nobody's home"),
         ("defaults: {device: cuda}", [], "device is for the torch engine"),
         ("", ["--engine", "fpga"], "needs an overlay"),
@@ -206,7 +208,21 @@ def test_a_killed_export_leaves_the_old_shield_or_the_new(
         assert models(copy)["bystander"] == models(repository)["bystander"]
         export(paper_shield_path, copy, "signs", Deployment(layout=layout))
         assert models(copy) == models(finished)
+        *earlier, last = History.of(copy / "signs").entries()
+        assert [each.generation for each in earlier] == [old][: bool(old)]
+        assert (last.generation, bool(last.author)) == (new, True)
     assert list(repository.parent.rglob(".*")) == []
+
+
+def test_a_repository_without_hard_links_holds_no_large_file_more_than_twice(
+    witnessed_path, repository
+):
+    def size(folder):
+        return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+
+    export(witnessed_path, repository, "signs", Deployment(encoded=True))
+    configs_and_manifests = 250_000
+    assert size(repository) < 2 * size(witnessed_path) + configs_and_manifests
 
 
 def test_a_manifest_of_format_1_still_opens():

@@ -61,6 +61,9 @@ class Defender:
     Given a `proposal`, it writes there what it would publish, and only reads the repository.
     """
 
+    _generation: str
+    _rolled_back: dict[str, datetime]
+
     def __init__(
         self,
         model: str | Path,
@@ -143,8 +146,7 @@ class Defender:
         blueprint, changes = resumed or (blueprint, ())
         runtime = Runtime(make_engine("cpu", threads=1), threads=1)
         self._shield = Shield(history.with_bars(blueprint), runtime)
-        self._generation: str = served.generation
-        self._rolled_back: dict[str, datetime] = history.rolled_back
+        self._generation, self._rolled_back = served.generation, history.rolled_back
         self._waiting: list[Change] = list(changes)
         """What `_shield` has learned that is not yet served."""
         self._proposed, self._held_back = len(changes), False
