@@ -23,12 +23,19 @@ from cleann_backend.stages.forms import at_fitted_size, from_planes
 from cleann_backend.triton.evidence.journal import Line
 from cleann_backend.triton.incident import Attack, Incident
 from cleann_backend.triton.incident.outcomes import Requests
+from cleann_backend.triton.repository.history import Entry
 
 MOST_ROWS, MOST_PICTURES, MOST_SIDE = 50, 6, 256
 MOST_AVERAGED, LEAST_AVERAGED = 64, 4
 MOST_SEARCHED = 200_000
 """Of an outcome's requests, for those whose image was kept."""
 _NEAR = timedelta(days=1)
+_SWITCHES = {
+    "export": "A shield was exported.",
+    "defend": "The shield's triggers were brought up to date.",
+    "rollback": "An earlier shield was served again.",
+    "restore": "The shield was taken away.",
+}
 
 
 @dataclass(frozen=True)
@@ -63,7 +70,7 @@ def _attack(attack: Attack, incident: Incident) -> dict[str, object]:
     ]
     switches = [e for e in incident.history if attack.first <= e.time <= attack.last + _NEAR]
     events = [(attack.first, "The attack's first input."), (attack.last, "Its last input.")]
-    events += [(each.time, _switch(each.by, each.time == attack.learned)) for each in switches]
+    events += [(each.time, _switch(each, attack)) for each in switches]
     times = {name: requests.times for name, requests in attack.outcomes.items()}
     return {
         "attack": attack,
@@ -76,16 +83,11 @@ def _attack(attack: Attack, incident: Incident) -> dict[str, object]:
     }
 
 
-def _switch(by: str, learned: bool) -> str:
-    """An entry's own words may name the server's folders."""
-    if learned:
-        return "A shield that knows the trigger was first served."
-    return {
-        "export": "An export changed the shield or its settings.",
-        "defend": "The shield's triggers were brought up to date.",
-        "rollback": "An earlier shield was served again.",
-        "restore": "The shield was taken away.",
-    }[by]
+def _switch(entry: Entry, attack: Attack) -> str:
+    """Of an entry's own words, those on other settings than the mode may name folders."""
+    learned = entry.time == attack.learned
+    act = "A shield that knows the trigger was first served." if learned else _SWITCHES[entry.by]
+    return " ".join([act, *(f"Its {each}" for each in entry.changes if each.startswith("mode "))])
 
 
 def _trigger(attack: Attack, flagged: list[Array]) -> Iterator[tuple[str, Array]]:

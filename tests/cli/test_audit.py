@@ -128,7 +128,7 @@ def test_a_trigger_is_replayed_at_another_size_where_no_catch_is_known(
 ):
     onnx.save(random_victim((1, 20, 20), classes=10), tmp_path / "other.onnx")
     words = ["audit", tmp_path / "other.onnx", data / "fit.npy", "--shield", taught_path]
-    (tmp_path / "fit.yaml").write_text("preprocess: {resize: [20, 20], scale: 0.004}")
+    (tmp_path / "fit.yaml").write_text("preprocess: {size: [20, 20], scale: 0.004}")
     words += ["--seconds", 0, "--config", tmp_path / "fit.yaml"]
     assert "which the shield has learned, sends" in cleann(*words).out
     refused = cleann(*words, "--min-catch", 0.5)

@@ -21,6 +21,7 @@ from cleann_backend.triton.repository import (
     switch,
 )
 from cleann_backend.triton.repository.disk import digest
+from cleann_backend.triton.repository.served import served_version
 from tests.shield.victims import coded
 from tests.triton.bare import BATCHED, write_bare
 from tests.triton.killing import killed_copies
@@ -171,8 +172,8 @@ def test_a_restore_and_a_new_version_are_both_taken_back(
     shutil.copy(victim_path, bare / "4")
     export(shield_path, bare.parent, "doors", like=bare)
     assert "and now version 3 is" in " ".join(rollback(bare).changes)
+    assert (read_served(bare).generation, served_version(bare)) == (first, 3)
     shutil.rmtree(bare / "4")
-    assert digest(bare.parent) == shielded
     restore(bare.parent, "doors")
     assert digest(bare) == original
 

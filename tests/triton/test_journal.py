@@ -112,7 +112,7 @@ def test_a_journal_that_cannot_be_written_fails_no_request_and_counts_its_losses
 def add(writer, sender, count=100):
     zeros, reasons = np.zeros(count, int), np.full(count, b"", object)
     ids, rows = np.full(count, sender, object), np.arange(count)
-    writer.add(Answers(datetime.now(UTC), ids, rows, *[zeros] * 4, reasons, zeros / 1, None), {})
+    writer.add(Answers(datetime.now(UTC), ids, rows, *[zeros] * 4, reasons, zeros, zeros), {})
 
 
 def test_replicas_share_one_bound_and_the_oldest_lines_go(tmp_path):

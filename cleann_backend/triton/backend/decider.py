@@ -129,40 +129,40 @@ class Decider:
 
     def _answers(self, tensors: Arrays, decided: Arrays, own: Array) -> Answers:
         labels, verdicts = decided["cleann_label"][:, 0], decided["cleann_verdict"][:, 0]
+        served = own if self.watching else labels
         # A request with a flagged input is decided alone, and is rejected whole.
-        rejected = any(verdict in verdicts for verdict in self._rejected)
+        if any(verdict in verdicts for verdict in self._rejected):
+            served = np.full(len(own), None)
         return Answers(
             datetime.now(UTC),
             tensors[REQUEST_ID],
             tensors[REQUEST_ROW],
             victim_labels=own,
             shield_labels=labels,
-            served_labels=None if rejected else own if self.watching else labels,
+            served_labels=served,
             verdicts=verdicts,
             reasons=decided[REASON][:, 0],
             scores=tensors[SCORE],
-            objections=tensors.get(OBJECTION),
+            objections=tensors[OBJECTION] if OBJECTION in tensors else np.full(len(own), np.nan),
         )
 
     def _answer(self, answers: Answers, at: int, image: Array) -> Answer:
-        served = answers.served_labels
+        served = answers.served_labels[at]
         return Answer(
             time=answers.time,
             request_id=answers.request_ids[at],
             generation=self.counters.generation,
             victim_label=int(answers.victim_labels[at]),
             shield_label=int(answers.shield_labels[at]),
-            served_label=None if served is None else int(served[at]),
+            served_label=None if served is None else int(served),
             verdict=Verdict(answers.verdicts[at]).name,
             reason=answers.reasons[at].decode(),
             sha256=hashlib.sha256(image.tobytes()).hexdigest(),
             row=int(answers.rows[at]),
-            score=_finite(answers.scores, at),
-            objection=_finite(answers.objections, at),
+            score=_finite(answers.scores[at]),
+            objection=_finite(answers.objections[at]),
         )
 
 
-def _finite(values: Array | None, at: int) -> float | None:
-    if values is None or not math.isfinite(values[at]):
-        return None
-    return round(float(values[at]), DECIMALS)
+def _finite(value: float) -> float | None:
+    return round(float(value), DECIMALS) if math.isfinite(value) else None

@@ -2,12 +2,13 @@
 
 import logging
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import repeat
+from itertools import chain, compress, repeat
 from typing import NamedTuple
 
+import numpy as np
 from msgspec import json
 
 from cleann_backend.arrays import Array
@@ -18,9 +19,12 @@ from cleann_backend.triton.evidence.journal import JournalFolder, Line
 MOST_WAITING = 50_000
 """Inputs. Those that come while a slow disk holds this many back are dropped."""
 DECIMALS = 4
-_LINES_AT_ONCE = 256
+_LINES_AT_ONCE = 512
 """The encoder keeps the interpreter from the requests for this many."""
-_VERDICTS = {verdict.value: verdict.name for verdict in Verdict}
+_VERDICTS = np.array([verdict.name for verdict in Verdict], object)
+
+Files = Mapping[int, str | None]
+"""Each flagged input's name in the quarantine. One that it lacks is a health check's."""
 
 _log = logging.getLogger(__name__)
 
@@ -33,12 +37,13 @@ class Answers(NamedTuple):
     rows: Array
     victim_labels: Array
     shield_labels: Array
-    served_labels: Array | None
-    """None if their request was rejected."""
+    served_labels: Array
+    """Each is None if their request was rejected."""
     verdicts: Array
     reasons: Array
     scores: Array
-    objections: Array | None
+    objections: Array
+    """NaN without a witness."""
 
 
 class JournalWriter:
@@ -48,7 +53,7 @@ class JournalWriter:
         self._folder = JournalFolder(settings.folder, int(settings.max_megabytes * 2**20))
         self._generation, self._encoder = generation, json.Encoder()
         self._lock = threading.Lock()
-        self._waiting: list[tuple[Answers, Mapping[int, str | None]]] = []
+        self._waiting: list[tuple[Answers, Files]] = []
         self._unwritten = 0
         self.dropped = 0
         """Inputs that got no line, for want of room in the queue or on the disk."""
@@ -56,8 +61,7 @@ class JournalWriter:
         with suppress(OSError):  # The first write makes the folder, or says why it cannot.
             self._folder.make_private()
 
-    def add(self, answers: Answers, files: Mapping[int, str | None]) -> None:
-        """`files` has each flagged input's name in the quarantine, and lacks a health check's."""
+    def add(self, answers: Answers, files: Files) -> None:
         with self._lock:
             if self._unwritten >= MOST_WAITING:
                 self.dropped += len(answers.rows)
@@ -70,11 +74,11 @@ class JournalWriter:
             waiting, self._waiting, taken = self._waiting, [], self._unwritten
         if not waiting:
             return
-        lines, written = [line for each in waiting for line in self._lines(*each)], 0
+        lines, written = self._lines(*zip(*waiting, strict=True)), 0
         try:
-            for count, text in self._encoded(lines):
-                self._folder.append(text)
-                written += count
+            while some := lines[written : written + _LINES_AT_ONCE]:
+                self._folder.append(self._encoder.encode_lines(some))
+                written += len(some)
             self._folder.trim()
             self._failing = False
         except OSError as error:
@@ -85,30 +89,33 @@ class JournalWriter:
             self._unwritten -= taken
             self.dropped += len(lines) - written
 
-    def _lines(self, answers: Answers, files: Mapping[int, str | None]) -> Iterator[Line]:
-        served, objections = answers.served_labels, answers.objections
-        lines = map(
-            Line,
-            repeat(answers.time),
-            answers.request_ids.tolist(),
-            answers.rows.tolist(),
-            repeat(self._generation),
-            answers.victim_labels.tolist(),
-            answers.shield_labels.tolist(),
-            repeat(None) if served is None else served.tolist(),
-            map(_VERDICTS.__getitem__, answers.verdicts.tolist()),
-            map(bytes.decode, answers.reasons.tolist()),
-            _rounded(answers.scores),
-            repeat(None) if objections is None else _rounded(objections),
-            map(files.get, range(len(answers.rows))),
+    def _lines(self, batches: Sequence[Answers], files: Sequence[Files]) -> list[Line]:
+        """A column at a time, since most batches may hold one input."""
+        times, *columns = zip(*batches, strict=True)
+        ids, rows, victims, labels, served, verdicts, reasons, scores, objections = map(
+            np.concatenate, columns
         )
-        return (line for at, line in enumerate(lines) if not line.reason or at in files)
-
-    def _encoded(self, lines: Sequence[Line]) -> Iterator[tuple[int, bytes]]:
-        for start in range(0, len(lines), _LINES_AT_ONCE):
-            some = lines[start : start + _LINES_AT_ONCE]
-            yield len(some), self._encoder.encode_lines(some)
-
-
-def _rounded(values: Array) -> Iterator[float]:
-    return map(round, values.tolist(), repeat(DECIMALS))
+        counts = np.array([len(each.rows) for each in batches])
+        lines = list(
+            map(
+                Line,
+                chain.from_iterable(map(repeat, times, counts.tolist())),
+                ids.tolist(),
+                rows.tolist(),
+                repeat(self._generation),
+                victims.tolist(),
+                labels.tolist(),
+                served.tolist(),
+                _VERDICTS[verdicts].tolist(),
+                repeat(""),
+                scores.astype(np.float64).round(DECIMALS).tolist(),
+                objections.astype(np.float64).round(DECIMALS).tolist(),
+                repeat(None),
+            )
+        )
+        meant = verdicts == Verdict.CLEAN
+        for start, flagged in compress(zip(counts.cumsum() - counts, files, strict=True), files):
+            for at, file in flagged.items():
+                line, meant[start + at] = lines[start + at], True
+                line.reason, line.file = reasons[start + at].decode(), file
+        return list(compress(lines, meant.tolist()))

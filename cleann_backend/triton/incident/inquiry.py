@@ -13,7 +13,7 @@ from cleann_backend.errors import InputError
 from cleann_backend.images import Preprocess
 from cleann_backend.triton.deployment import Deployment
 from cleann_backend.triton.incident.bursts import Burst, find_bursts
-from cleann_backend.triton.incident.outcomes import Outcomes, Requests, sort_into
+from cleann_backend.triton.incident.outcomes import Outcomes, Requests
 from cleann_backend.triton.incident.records import Records
 from cleann_backend.triton.incident.survey import Survey
 from cleann_backend.triton.repository.history import Entry, History
@@ -109,7 +109,8 @@ def investigate(model: str | Path, since: datetime | None = None) -> Iterator[In
     with tempfile.TemporaryFile() as spool:
         outcomes = [Outcomes(burst, spool) for burst in bursts]
         for page in records.pages([burst.window for burst in bursts]) if bursts else ():
-            sort_into(outcomes, page)
+            for each in outcomes:
+                each.add(page.lines)
         attacks = [
             shields.attack(each, [b for b in bursts[at + 1 :] if b.target == each.target])
             for at, each in enumerate(outcomes)

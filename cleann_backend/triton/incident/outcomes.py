@@ -3,6 +3,7 @@
 import os
 from array import array
 from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
 from typing import IO
 
 import numpy as np
@@ -12,7 +13,6 @@ from cleann_backend.analysis.learned.trigger import ANY_CLASS
 from cleann_backend.arrays import Array
 from cleann_backend.triton.evidence.journal import Line
 from cleann_backend.triton.incident.bursts import Burst
-from cleann_backend.triton.incident.records import Page
 from cleann_backend.triton.incident.survey import is_contradicted
 
 _AT_ONCE = 4096
@@ -64,7 +64,8 @@ class Requests:
 
 class Outcomes:
     def __init__(self, burst: Burst, spool: IO[bytes]) -> None:
-        self.target, self.window = burst.target, burst.window
+        self.target = burst.target
+        self._window = [datetime.fromtimestamp(end, UTC) for end in burst.window]
         self.served = Requests(spool)
         """Flagged, and given the attacker's class all the same."""
         self.stopped = Requests(spool)
@@ -72,15 +73,12 @@ class Outcomes:
         self.suspected = Requests(spool, most_doubtful_first=True)
         """Given that class with no alarm. Honest inputs of that class are among them."""
 
-    def add(self, page: Page, victims: Array, answers: Array) -> None:
-        """`victims` and `answers` are the labels that the victim gave, and that were served."""
-        start, end = self.window
-        rows = (start <= page.times) & (page.times <= end)
-        if self.target != ANY_CLASS:
-            rows &= (victims == self.target) | (answers == self.target)
-        if not rows.any():
+    def add(self, lines: Sequence[Line]) -> None:
+        (start, end), target = self._window, self.target
+        if target != ANY_CLASS:
+            lines = [e for e in lines if e.victim_label == target or e.served_label == target]
+        if not (lines := [line for line in lines if start <= line.time <= end]):
             return
-        lines = [page.lines[row] for row in np.flatnonzero(rows).tolist()]
         flagged = [line for line in lines if line.reason]
         passed = [line for line in lines if not line.reason and line.served_label is not None]
         if self.target == ANY_CLASS:  # The attacker's class is whichever the victim gave.
@@ -92,13 +90,6 @@ class Outcomes:
 
     def _was_served(self, line: Line) -> bool:
         return line.served_label == (line.victim_label if self.target == ANY_CLASS else self.target)
-
-
-def sort_into(attacks: Sequence[Outcomes], page: Page) -> None:
-    victims = np.array([line.victim_label for line in page.lines])
-    answers = np.array([line.served_label for line in page.lines], np.float64)  # None is NaN.
-    for attack in attacks:
-        attack.add(page, victims, answers)
 
 
 def _doubt(line: Line) -> float:

@@ -55,13 +55,17 @@ class Records:
                 for name in filter(None, [line.file for line in lines]):
                     unjournalled.pop(name, None)
                 if (page := Page(self._recent(lines), journalled=True)).lines:
-                    first, last = self._spans.get(path, (np.inf, -np.inf))
-                    self._spans[path] = min(first, page.times.min()), max(last, page.times.max())
+                    if windows is None:
+                        self._note_span(path, page.times)
                     yield page
         self.damaged = max(self.damaged, reader.damaged)
         rest = [_as_line(self.flagged[file], name) for name, file in unjournalled.items()]
         if rest := self._recent(rest):
             yield Page(rest, journalled=False)
+
+    def _note_span(self, path: Path, times: Array) -> None:
+        first, last = self._spans.get(path, (np.inf, -np.inf))
+        self._spans[path] = min(first, times.min()), max(last, times.max())
 
     def _is_wanted(self, path: Path, windows: Sequence[tuple[float, float]] | None) -> bool:
         first, last = self._spans.get(path, (np.inf, -np.inf))
