@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from itertools import cycle
 from pathlib import Path
@@ -28,42 +28,50 @@ from cleann_backend.triton.repository import export
 from cleann_backend.triton.server import Server
 
 LEAST_THROUGHPUT, MOST_SECONDS, MOST_MEGABYTES = 0.98, 60, 500
-PAIRS = 3
-"""Of models with a journal and without, since two processes differ even if their work does not."""
+STARTS = 6
+"""Of the server, since two processes differ by a percent or two even if their work does not."""
+MODELS, BATCHES = ("off", "on"), (1, 32)
 REQUESTS_A_TURN, IMAGES, LINES_AT_ONCE = 10, 512, 50_000
 NIGHT = timedelta(hours=10)
 
 
 def throughputs(shield: Path, images: Array, layout: str, seconds: float) -> Iterator[bool]:
     """By CPU time, which counts the writer's thread whenever it runs, and no other program."""
-    pairs = PAIRS if layout == "fused" else 1  # An ensemble holds most of a gigabyte.
-    without, kept = ([f"{side}{number}" for number in range(pairs)] for side in ("off", "on"))
+    found: dict[int, list[tuple[float, float]]] = {size: [] for size in BATCHES}
     with tempfile.TemporaryDirectory() as scratch:
-        for name in (*without, *kept):
-            journal = {"folder": Path(scratch, name)} if name in kept else None
-            export(shield, Path(scratch, "models"), name, {"layout": layout, "journal": journal})
-        with Server(Path(scratch, "models")) as server:
-            for size in 1, 32:
-                _send(server, [*without, *kept], images, size, 1)
-                before = _cpu_seconds(server)
-                sent = _send(server, [*without, *kept], images, size, seconds)
-                off, on, shared = _cpu_seconds(server) - before
-                ratio = (off + shared / 2) / (on + shared / 2)
-                each = 1e6 * (off + shared / 2) / (pairs * sent)
-                print(
-                    f"{layout}, batch {size}: {ratio:.3f} of the throughput without a journal, "
-                    f"where an input takes {each:,.0f} microseconds of CPU",
-                    flush=True,
-                )
-                yield ratio >= LEAST_THROUGHPUT
-        if not all(journal_files(Path(scratch, name)) for name in kept):
+        repository, journal = Path(scratch, "models"), Path(scratch, "journal")
+        export(shield, repository, "off", {"layout": layout})
+        export(shield, repository, "on", {"layout": layout, "journal": {"folder": journal}})
+        for _ in range(STARTS):
+            with Server(repository) as server:
+                for size in BATCHES:
+                    found[size].append(_trial(server, images, size, seconds))
+        if not journal_files(journal):
             sys.exit("No journal was written.")
+    for size, trials in found.items():
+        ratios, costs = np.array(trials).T
+        print(
+            f"{layout}, batch {size}: {ratios.mean():.3f} of the throughput without a journal, "
+            f"with a standard error of {ratios.std(ddof=1) / STARTS**0.5:.3f}. "
+            f"An input takes {1e6 * costs.mean():,.0f} microseconds of CPU.",
+            flush=True,
+        )
+        yield ratios.mean() >= LEAST_THROUGHPUT
 
 
-def _send(server: Server, models: Sequence[str], images: Array, size: int, seconds: float) -> int:
+def _trial(server: Server, images: Array, size: int, seconds: float) -> tuple[float, float]:
+    """The ratio, and the seconds that an input takes without a journal."""
+    _send(server, images, size, seconds / 10)
+    before = _cpu_seconds(server)
+    sent = _send(server, images, size, seconds)
+    off, on, shared = _cpu_seconds(server) - before
+    return (off + shared / 2) / (on + shared / 2), (off + shared / 2) / sent
+
+
+def _send(server: Server, images: Array, size: int, seconds: float) -> int:
     """The same requests to each model, in short turns. Gives how many inputs each got."""
     with InferenceServerClient(server.grpc_address) as client:
-        name, requests = client.get_model_metadata(models[0]).inputs[0].name, []
+        name, requests = client.get_model_metadata(MODELS[0]).inputs[0].name, []
         for batch in np.split(images[: len(images) // size * size], len(images) // size):
             tensor = InferInput(name, list(batch.shape), np_to_triton_dtype(batch.dtype))
             requests.append([tensor.set_data_from_numpy(batch)])
@@ -71,16 +79,16 @@ def _send(server: Server, models: Sequence[str], images: Array, size: int, secon
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
             turn = [next(batches) for _ in range(REQUESTS_A_TURN)]
-            for model in rng.permutation(models).tolist():
+            for model in rng.permutation(MODELS).tolist():
                 for request in turn:
                     client.infer(model, request, request_id=f"{sent:036}")
             sent += size * len(turn)
-    time.sleep(1)  # For the last lines.
+    time.sleep(0.6)  # For the last lines.
     return sent
 
 
 def _cpu_seconds(server: Server) -> Array:
-    """Of the models without a journal, of those with one, and of Triton and this client."""
+    """Of the model without a journal, of that with one, and of Triton and this client."""
     triton, totals = psutil.Process(server.pid), np.zeros(3)
     for process in psutil.Process(), triton, *triton.children():
         words = " ".join(process.cmdline())
@@ -133,7 +141,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shield", type=Path)
     parser.add_argument("images", type=Path, help="clean ones")
-    parser.add_argument("--seconds", type=float, default=60, help="for each ratio; 0 skips them")
+    parser.add_argument("--seconds", type=float, default=8, help="for each trial; 0 skips them")
     parser.add_argument("--lines", type=int, default=10_000_000, help="to read; 0 skips that")
     options = parser.parse_args()
     shield, files = Shield.load(options.shield), ImageFiles.find([options.images], print)

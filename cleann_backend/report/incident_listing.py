@@ -22,6 +22,8 @@ _BEYOND_ASCII = re.compile("[^\x00-\x7e]+")
 def conclusion(incident: Incident) -> str:
     found = counted(len(incident.attacks), "attack") if incident.attacks else "No attack"
     inputs, alarms = incident.coverage.inputs, incident.coverage.flagged
+    if not inputs:
+        return f"There are no records of {incident.name} to read, so nothing can be said."
     return (
         f"{found} in the records of {incident.name}, which hold {counted(inputs, 'input')} and "
         f"{counted(alarms, 'alarm')}."

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 from jinja2 import Environment, StrictUndefined
-from markupsafe import Markup
 
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
@@ -53,7 +52,7 @@ def render(incident: Incident) -> bytes:
         incident=incident,
         words=incident_listing,
         attacks=[_attack(attack, incident) for attack in incident.attacks],
-        record=Markup(markup.record({"Model": incident.name})),
+        record=markup.record({"Model": incident.name}),
     )
     return markup.document("CleaNN incident", body)
 

@@ -55,7 +55,7 @@ class Journal(Record):
     """A line of JSON for every input answered."""
 
     folder: ServerPath
-    max_megabytes: Annotated[float, Field(ge=1, le=1e9)] = 1024
+    max_megabytes: Annotated[float, Field(gt=0, le=1e9)] = 1024
 
 
 class Deployment(Record):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -243,6 +244,22 @@ def test_a_proposal_touches_nothing_else_and_is_approved_by_an_export(
     export(proposal, model.parent, "doors")
     assert (waiting.round(), waiting.metrics.registry.get_sample_value(*gauge)) == ((), 0)
     assert targets_of(model) == [4] and not list(model.parent.rglob("proposal.json"))
+
+
+def test_a_proposed_trigger_that_was_turned_down_is_not_proposed_again(
+    model, attack, tmp_path, capsys
+):
+    attack(4)
+    proposal = ProposalFolder(tmp_path / "proposal", model.parent)
+    [change] = Defender(model, proposal=proposal).round()
+    run(["forget-trigger", proposal.path, change.id, "--out", tmp_path / "refused"])
+    export(tmp_path / "refused", model.parent, "doors")
+    attack(4)
+    run(["defend", model, "--once", "--propose", tmp_path / "another"])
+    run(["inspect", model])
+    printed = capsys.readouterr().out
+    assert f"Seen again: trigger {change.id}" in printed and not (tmp_path / "another").exists()
+    assert re.search(f"^Kept out +{change.id}", printed, re.MULTILINE)
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from cleann_backend.triton.backend.quarantine import EvidenceWriter
 from cleann_backend.triton.deployment import Quarantine
 from cleann_backend.triton.evidence.journal import Line
 from cleann_backend.triton.repository import export, read_served, republish, restore
+from scripts import journal_cost
 from tests.shield.victims import coded
 from tests.triton.bare import BATCHED, write_bare
 from tests.triton.serving import eventually
@@ -256,6 +257,18 @@ def test_a_trigger_that_gives_many_classes_is_one_attack(model, shield, digits, 
     write(model, night(), *before, *after)
     [attack] = incident(model)["attacks"]
     assert (attack["target"], len(attack["stopped"])) == (-1, 800)
+
+
+def test_no_records_are_not_taken_for_a_quiet_night(model, capsys):
+    run(["incident", model])
+    printed = capsys.readouterr().out
+    assert "nothing can be said" in printed and "quarantine's folder is not on this" in printed
+
+
+def test_the_benchmark_reads_its_own_night(shield_path, capsys):
+    list(journal_cost.reading(shield_path, classes=10, lines=20_000))
+    listed = re.search(r"listing ([\d,]+) inputs", capsys.readouterr().out)[1]
+    assert 2000 < int(listed.replace(",", "")) < 2800
 
 
 @pytest.mark.parametrize(

@@ -135,6 +135,13 @@ def test_replicas_share_one_bound_and_the_oldest_lines_go(tmp_path):
     assert (tmp_path / "notes.txt").exists()
 
 
+def test_a_journal_smaller_than_one_write_keeps_the_newest_lines(tmp_path):
+    writer = JournalWriter(Journal(folder=tmp_path, max_megabytes=0.02), "a")
+    add(writer, "client", 1000), writer.flush()
+    rows = [line["row"] for line in lines_in(tmp_path)]
+    assert rows == list(range(1000 - len(rows), 1000)) and 70 < len(rows) < 110
+
+
 def test_a_stuck_disk_holds_no_request_and_no_more_than_its_queue(tmp_path, monkeypatch):
     writer, append = JournalWriter(Journal(folder=tmp_path), "a"), JournalFolder.append
     stuck, freed = threading.Event(), threading.Event()

@@ -21,6 +21,7 @@ MOST_WAITING = 50_000
 DECIMALS = 4
 _LINES_AT_ONCE = 512
 """The encoder keeps the interpreter from the requests for this many."""
+_USUAL_LINE_BYTES = 256
 _VERDICTS = np.array([verdict.name for verdict in Verdict], object)
 
 Files = Mapping[int, str | None]
@@ -52,6 +53,7 @@ class JournalWriter:
     def __init__(self, settings: Journal, generation: str) -> None:
         self._folder = JournalFolder(settings.folder, int(settings.max_megabytes * 2**20))
         self._generation, self._encoder = generation, json.Encoder()
+        self._step = min(self._folder.file_bytes // _USUAL_LINE_BYTES + 1, _LINES_AT_ONCE)
         self._lock = threading.Lock()
         self._waiting: list[tuple[Answers, Files]] = []
         self._unwritten = 0
@@ -76,7 +78,7 @@ class JournalWriter:
             return
         lines, written = self._lines(*zip(*waiting, strict=True)), 0
         try:
-            while some := lines[written : written + _LINES_AT_ONCE]:
+            while some := lines[written : written + self._step]:
                 self._folder.append(self._encoder.encode_lines(some))
                 written += len(some)
             self._folder.trim()

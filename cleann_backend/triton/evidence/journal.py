@@ -54,7 +54,8 @@ class JournalFolder:
 
     def __init__(self, path: Path, most_bytes: int) -> None:
         self.path, self._most_bytes = path, most_bytes
-        self._file_bytes = min(most_bytes // FILES_WHEN_FULL, LARGEST_FILE)
+        self.file_bytes = min(most_bytes // FILES_WHEN_FULL, LARGEST_FILE)
+        """A file is ended once it has this many, so that little is removed at a time."""
         self._own: Path | None = None
 
     def make_private(self) -> None:
@@ -87,9 +88,10 @@ class JournalFolder:
 
     def _file_with_room(self) -> Path:
         with suppress(FileNotFoundError):
-            if self._own and self._own.stat().st_size < self._file_bytes:
+            if self._own and self._own.stat().st_size < self.file_bytes:
                 return self._own
         self.path.mkdir(FOLDER_MODE, parents=True, exist_ok=True)
+        self.trim()
         # Containers share process numbers, and may share a host's name.
         self._own = self.path / f"journal-{time.time_ns()}-{secrets.token_hex(4)}.jsonl"
         return self._own

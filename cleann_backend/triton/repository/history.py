@@ -179,9 +179,15 @@ class History:
             facts = read_facts(self.model, self.model.name)
             self.served = facts.generation if facts else None
             if is_news and self.served == generation:
-                self._recorded.append(entry.model_copy(update={"time": datetime.now(UTC)}))
+                self._recorded.append(entry.model_copy(update={"time": self._switched(entry)}))
             with suppress(OSError):  # The pending entry already says as much.
                 self._tidy()
+
+    def _switched(self, entry: Entry) -> datetime:
+        """The config's rename, which may come minutes after the start and before the end."""
+        now, config = datetime.now(UTC), self.model / stored.CONFIG
+        renamed = datetime.fromtimestamp(config.stat().st_ctime, UTC) if config.exists() else now
+        return min(max(renamed, entry.time), now)
 
     def _keep(self, root: Path, generation: str) -> None:
         self._snapshots[generation] = Snapshot.take(root, self.model.name, generation, self._store)

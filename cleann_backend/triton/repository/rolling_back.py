@@ -64,8 +64,8 @@ def rollback(
         built = history.build(wanted := _chosen(history, generation), scratch / "models")
         original = _original(model, built, originals)
         blueprint, left = history.blueprint(wanted), history.rolled_back
-        if history.served not in (None, wanted):
-            left[str(history.served)] = datetime.now(UTC)
+        if (latest := _past(history)[0]) != wanted:  # It may have been restored away since.
+            left[latest] = datetime.now(UTC)
         said = tuple(_changes(history, built, blueprint))
         if original:
             keep_copy(model, original)
@@ -76,8 +76,13 @@ def rollback(
     return Exported(built.entrances, wanted, kept, original, changes=said)
 
 
+def _past(history: History) -> list[str]:
+    """The newest first."""
+    return [each.generation for each in reversed(history.entries()) if each.generation]
+
+
 def _chosen(history: History, given: str | None) -> str:
-    past = [each.generation for each in reversed(history.entries()) if each.generation]
+    past = _past(history)
     if given is None:
         if not (found := [each for each in past if each != history.served][:1]):
             raise InputError(

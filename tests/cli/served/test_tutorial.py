@@ -59,12 +59,16 @@ def test_the_tutorial_goes_as_it_says(tmp_path):
 
     backdoored, honest = said("cleann audit")
     assert "to class 0 (flower)" in backdoored and "The exit code is 3" in backdoored
-    assert "Nothing was found" in honest
+    assert "Nothing was found" in honest and "The shield's own victim obeys it" in honest
     assert all(lines("^CLEAN", printed) >= 45 for printed in said("scenes traffic/"))
     assert lines(r"^(REPAIRED|BLOCKED) +0 \(flower\)", *said("first-attack/")) == 20
     assert lines(r'class_name="flower".* 2\d$', *said("curl")) == 1
     assert "Learned: trigger" in said("defend")[0]
     assert lines(r"^\w+ +[123] \(\w+\) .* trigger ", *said("second-attack/")) == 50
+    [incident], [history] = said("cleann incident"), said("cleann history")
+    assert lines("^Attack on ", incident) == lines(r"^Attack on class 0 \(flower\)", incident) == 1
+    assert lines(r"^  (Served +2\d|Stopped +5\d):", incident) == 2
+    assert re.findall(r"Z  (\w+) ", history) == ["export", "export", "defend"]
     assert "only watches" in said("first-attack/")[0]
     assert "contradicted the victim" in said("--out refitted")[0]
     assert "knew triggers" not in said("export refitted")[0]
