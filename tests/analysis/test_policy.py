@@ -62,6 +62,15 @@ def test_the_same_objection_counts_for_less_against_a_thin_class():
     assert log_odds(1 / 3) + 1 < log_odds(0.6) < log_odds(0.95)
 
 
+def test_a_class_of_two_images_keeps_an_image_that_lies_as_near_as_a_member():
+    def is_hijack(sureness, remote):
+        known = (sureness, *KNOWN[1:])
+        return rule(read([0, 0, 0], [0.2] * 3, 0, 3, known, remote, surprise=1.5)).is_hijack
+
+    assert not is_hijack(1 / 2, remote=0.5)
+    assert is_hijack(1 / 2, remote=1) and is_hijack(0.95, remote=0.5)
+
+
 def test_one_stray_repair_does_not_overrule_the_victim_and_the_witness():
     assert not rule(read([1, 1, 2, 1, 1], [0.3] * 5, probe=1, witnessed=1, patch=3)).is_hijack
 

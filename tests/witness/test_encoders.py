@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import onnx
@@ -53,6 +54,18 @@ def test_a_dictionary_sees_the_same_in_dimmer_light_and_in_any_batch(photos):
     embeddings = embed(photos)
     assert (embeddings * embed(photos / 2)).sum(axis=1).min() > 0.99 > embeddings[0] @ embeddings[2]
     assert_allclose(embed(np.tile(photos, (3, 1, 1, 1)))[8:], embeddings, atol=1e-6)
+
+
+@pytest.mark.parametrize("engine", ["cpu", "numpy"])
+def test_a_dictionary_sees_the_same_in_the_blue_haze_of_night(photos, engine):
+    encoder = PatchEncoder.fit(photos, tones(), 0.8, np.random.default_rng(0))
+    night = 0.45 * photos + np.float32([0.03, 0.09, 0.16])[:, None, None]
+
+    def likeness(seeing):
+        embed = seeing.embedder((160, 160), make_engine(engine), 1)
+        return (embed(photos) * embed(night)).sum(axis=1).min()
+
+    assert likeness(encoder) > 0.97 > likeness(replace(encoder, balanced=False))
 
 
 def mean_colour(path, shape, kind=TensorProto.FLOAT, operator="Identity", domain=""):
