@@ -5,9 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy
 
-from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.arrays import Array, Arrays, Record
-from cleann_backend.engines import Engine
 
 TAIL_SHARE = 0.05
 LEAST_TAIL = 8
@@ -36,31 +34,17 @@ class Scale:
         self._span = np.array([limit.threshold - limit.usual for limit in chosen], np.float32)
         self._span[[name not in limits for name in names]] = np.inf
 
-    def __call__(self, scores: Array, logits: Array, engine: Engine | None = None) -> Array:
-        """`scores` has a row for each of `names`."""
-        return _highest(engine, scores, self._usual, self._span, logits)
+    def __call__(self, scores: Array, logits: Array) -> Array:
+        """`scores` has a row for each of `names`.
+
+        What could not be computed, in a score or in the victim's answer, counts as certain.
+        """
+        values = self.each(scores)
+        computed = np.isfinite(values).all(axis=0) & ~np.isnan(logits.sum(axis=1))
+        return np.where(computed, values.max(axis=0, initial=0), CERTAIN)
 
     def each(self, scores: Array) -> Array:
         return (scores - self._usual[:, None]) / self._span[:, None]
-
-
-def _plain_highest(scores: Array, usual: Array, span: Array, logits: Array) -> Array:
-    """What could not be computed, in a score or in the victim's answer, counts as certain."""
-    values = (scores - usual[:, None]) / span[:, None]
-    computed = np.isfinite(values).all(axis=0) & ~np.isnan(logits.sum(axis=1))
-    return np.where(computed, values.max(axis=0, initial=0), CERTAIN).astype(np.float32)
-
-
-@twin_of(_plain_highest, 2, 1, 1, 2)
-def _highest(scores: Array, usual: Array, span: Array, logits: Array) -> Array:
-    suspicion = np.zeros(len(logits), np.float32)
-    for row in range(len(logits)):
-        for kind in range(len(scores)):
-            value = (scores[kind, row] - usual[kind]) / span[kind]
-            suspicion[row] = max(suspicion[row], value) if np.isfinite(value) else CERTAIN
-        if np.isnan(logits[row].sum()):
-            suspicion[row] = CERTAIN
-    return suspicion
 
 
 def calibrate(

@@ -14,7 +14,8 @@ class Panel:
         self.detectors = tuple(detectors)
         self.scores = tuple(score for detector in self.detectors for score in detector.scores)
         self._conflicts = set(conflict.PARTS) <= set(self.scores)
-        self.scores += (conflict.NAME,) * self._conflicts
+        if self._conflicts:
+            self.scores += (conflict.NAME,)
         self.width, self._columns = 0, {}
         for detector in self.detectors:
             self._columns[detector.name] = np.s_[:, self.width : self.width + detector.width]
@@ -27,11 +28,11 @@ class Panel:
     def part(self, evidence: Array, detector: Detector) -> Array:
         return evidence[self._columns[detector.name]]
 
-    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Array:
+    def judge(self, evidence: Array, logits: Array) -> Array:
         """A row of n for each of `scores`."""
         found: dict[str, Array] = {}
         for detector in self.detectors:
-            found.update(detector.judge(self.part(evidence, detector), logits, engine))
+            found.update(detector.judge(self.part(evidence, detector), logits))
         if self._conflicts:
             found[conflict.NAME] = conflict.conflict(found["distance"], found["dissent"])
         return np.array([found[name] for name in self.scores])

@@ -83,7 +83,7 @@ def audit(
     if not len(images):
         raise InputError("there are no images")
     settings = FitConfig.model_validate(config or (shield.blueprint.config if shield else {}))
-    told, rng = Progress(progress or str, advance or float), np.random.default_rng(settings.seed)
+    told, rng = Progress(progress, advance), np.random.default_rng(settings.seed)
 
     told.step("Reading the graph")
     try:

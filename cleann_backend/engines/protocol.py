@@ -1,10 +1,12 @@
 """What the analyzers ask of the hardware: OMP, matrix-vector products and work on images."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import checks
@@ -22,7 +24,7 @@ class UntraceableError(AttributeError):
     """A formula does something that cannot be written as a graph."""
 
 
-def shortened(weights: Array) -> Array:
+def in_bfloat16(weights: Array) -> Array:
     """float32 weights rounded to bfloat16, which an engine may then hold in half the memory."""
     bits = np.ascontiguousarray(weights, np.float32).view(np.uint32)
     return ((bits + np.uint32(0x8000)) & np.uint32(0xFFFF0000)).view(np.float32)
@@ -33,8 +35,6 @@ class Engine(ABC):
 
     fallbacks: int = 0
     """Calls that the CPU answered because this engine's own hardware could not."""
-    compiles: bool = False
-    """Whether the analysis, too, is to use its compiled loops."""
     fuses: bool = False
     """Whether it makes graphs, and so wants batches as large as a device does."""
 
@@ -66,6 +66,31 @@ class Engine(ABC):
             channels * size**2,
         )
         return lambda images: images.reshape(blocks).transpose(0, 2, 4, 1, 3, 5).reshape(-1, length)
+
+    def windows(self, shape: tuple[int, ...], size: int) -> Operator:
+        """From images of `shape` to a row for every square of this side, with its channels last."""
+        places = np.arange(math.prod(shape)).reshape(shape).transpose(1, 2, 0)
+        wanted, length = (
+            sliding_window_view(places, (size, size, shape[0])).ravel(),
+            size**2 * shape[0],
+        )
+        return lambda x: np.take(x.reshape(len(x), -1), wanted, axis=1).reshape(-1, length)
+
+    def firing(self, atoms: int, quiet: float, down: Array, across: Array) -> Operator:
+        """From the atoms' responses at each place of some images to a row of sums for each image.
+
+        An atom fires, in either sign, by how far its response passes the typical one at that
+        place. `down` and `across` share each place out among the cells that are summed.
+        """
+
+        def summed(responses: Array) -> Array:
+            energies = np.square(responses).sum(axis=1, keepdims=True) + np.float32(quiet)
+            scaled = responses * np.sqrt(atoms / energies)
+            fired = np.maximum(np.hstack([scaled, -scaled]) - 1, 0)
+            lines = across.T @ fired.reshape(-1, len(down), len(across), 2 * atoms)
+            return (down.T @ lines.reshape(len(lines), len(down), -1)).reshape(len(lines), -1)
+
+        return summed
 
     def resizer(self, down: Array, across: Array) -> Operator:
         """From images to `down.T @ images @ across`, where each column of the two has one band."""

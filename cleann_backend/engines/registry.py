@@ -1,9 +1,10 @@
 """Engines by name. Each is imported only when asked for, since torch and pynq are heavy extras."""
 
+import logging
+from functools import cache
 from importlib import import_module
 from typing import Any
 
-from cleann_backend.engines.fallback import warn_of_no_compiler
 from cleann_backend.engines.protocol import Engine
 from cleann_backend.engines.providers import Providers, is_on_a_device
 from cleann_backend.errors import CleannError, InputError
@@ -42,20 +43,34 @@ def make_engine(name: str, **options: Any) -> Engine:
     if name not in _CLASSES:
         raise InputError(f"There is no engine called {name!r}: choose from {', '.join(_CLASSES)}.")
     try:
-        module = import_module(f"cleann_backend.engines.{name}")
+        return _class_of(name)(**options)
     except CleannError:
         raise
-    except Exception as error:  # A library that does not suit this machine may raise anything.
+    except Exception as error:  # A compiler that does not suit this machine may raise anything.
+        if name != "cpu":
+            raise
+        _warn_of_no_compiler(repr(error))
+        return make_engine("onnx", **options)
+
+
+def _class_of(name: str) -> type[Engine]:
+    try:
+        return getattr(import_module(f"cleann_backend.engines.{name}"), _CLASSES[name])
+    except ModuleNotFoundError as error:
         if name == "cpu":
-            warn_of_no_compiler(error)
-            return make_engine("onnx", **options)
-        if not isinstance(error, ModuleNotFoundError):
             raise
         raise CleannError(
             f"The {name} engine needs {error.name}: pip install 'cleann-backend[{name}]'."
         ) from error
-    engine: Engine = getattr(module, _CLASSES[name])(**options)
-    return engine
+
+
+@cache
+def _warn_of_no_compiler(cause: str) -> None:
+    logging.getLogger(__name__).warning(
+        "llvmlite cannot compile here (%s), so the shield does without its kernels. It gives the "
+        "same verdicts, more slowly. Reinstall llvmlite, or choose the onnx engine.",
+        cause,
+    )
 
 
 def suited_engine(name: str, providers: Providers | None) -> str:

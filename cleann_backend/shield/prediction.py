@@ -51,11 +51,6 @@ class Prediction:
             tensors[CHANGED][:, 0] if CHANGED in tensors else None,
         )
 
-    @classmethod
-    def from_wires(cls, wires: Arrays) -> Self:
-        """The released name of `from_tensors`."""
-        return cls.from_tensors(wires)
-
 
 @dataclass(frozen=True)
 class Explanation:

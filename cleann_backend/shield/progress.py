@@ -9,10 +9,17 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Progress:
-    step: Callable[[str], object] = str
-    """Called with the name of each step as it begins."""
-    advance: Callable[[float], object] = float
-    """Called with the share of that step that is done."""
+    on_step: Callable[[str], object] | None = None
+    on_advance: Callable[[float], object] | None = None
+
+    def step(self, name: str) -> None:
+        if self.on_step:
+            self.on_step(name)
+
+    def advance(self, share: float) -> None:
+        """Of the present step."""
+        if self.on_advance:
+            self.on_advance(share)
 
     def over(self, items: Sequence[Item]) -> Iterator[Item]:
         for done, item in enumerate(items):

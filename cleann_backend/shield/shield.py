@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine, make_engine
 from cleann_backend.engines.providers import Providers
-from cleann_backend.errors import InputError
 from cleann_backend.images import Images, to_input
 from cleann_backend.shield.learning import LearnedTrigger, forget, learn_triggers
 from cleann_backend.shield.learning.sightings import Memory, Observer
@@ -120,7 +119,7 @@ class Shield:
         # On one BLAS thread the weights do not depend on the number of cores, and NumPy's and
         # SciPy's pools do not spin against each other and the victim.
         with threadpool_limits(1, "blas"):
-            told = Progress(progress or str, advance or float)
+            told = Progress(progress, advance)
             blueprint = fit_blueprint(
                 victim, images, settings, trust_victim, told, earlier, providers
             )
@@ -304,14 +303,11 @@ class Shield:
         >>> [(change.act, change.target) for change in report.changes]
         [('learned', 0)]
         """
-        if self.blueprint.config.traits.denoises:
-            raise InputError("The paper preset tries no repairs, so it cannot undo a trigger.")
         observer = Observer(self.blueprint, self._call, self._aggregator, self._sighted)
         with _quietly():
             blueprint, learned = learn_triggers(self.blueprint, observer, images, traffic, recent)
         shield = type(self)(blueprint, self._runtime)
-        if blueprint.baseline:  # Without one, a lesson changes what is found of an input.
-            shield._sighted = dict(self._sighted)
+        shield._sighted = dict(self._sighted)
         return shield, learned
 
     def forget_trigger(self, id: str) -> Self:

@@ -2,9 +2,7 @@
 
 import hashlib
 import json
-from copy import deepcopy
 from dataclasses import MISSING, fields
-from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast
@@ -14,8 +12,8 @@ import safetensors.numpy
 from pydantic import AwareDatetime, Field, ValidationError
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.decision.policy import Policy, current_policy
-from cleann_backend.analysis.detectors import DETECTORS, TRIGGER_DETECTORS, Witness
+from cleann_backend.analysis.decision.policy import Policy
+from cleann_backend.analysis.detectors import DETECTORS, Witness
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.analysis.learned.baseline import Baseline
 from cleann_backend.analysis.learned.lesson import Evidence, Lesson
@@ -23,6 +21,7 @@ from cleann_backend.analysis.learned.trigger import Trigger
 from cleann_backend.arrays import Arrays, Record
 from cleann_backend.errors import InputError
 from cleann_backend.images.preprocess import Preprocess
+from cleann_backend.shield import old_formats
 from cleann_backend.shield.folder import MANIFEST, read_file, write_folder
 from cleann_backend.stages import Blueprint
 from cleann_backend.stages.config import FitConfig
@@ -75,8 +74,8 @@ class Manifest(Record):
 def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
     parts: dict[str, Any] = {detector.name: detector for detector in blueprint.detectors}
     parts["pixels"] = blueprint.pixels
-    parts |= {_trigger_name(age): each for age, each in enumerate(blueprint.triggers[::-1])}
-    parts |= {f"lesson-{at}": each for at, each in enumerate(blueprint.known_triggers)}
+    for at, each in enumerate(lessons := blueprint.known_triggers):
+        parts |= {f"lesson-{at}": each, _pattern_name(at, len(lessons)): each.pattern}
     for each in blueprint.barred:
         parts |= {f"barred-{each.id}": each, f"barred-{each.id}-pattern": each.pattern}
     if blueprint.baseline:
@@ -127,50 +126,32 @@ def save_blueprint(blueprint: Blueprint, path: str | PathLike[str]) -> None:
     )
     document = manifest.model_dump(mode="json")
     text = json.dumps(document | {"checksum": _checksum(document)}, indent=2) + "\n"
-    files = {_file_name(part, manifest): data for part, data in contents.items()}
+    files = {_file_name(part, manifest.sha256[part]): data for part, data in contents.items()}
     write_folder(Path(path), files, text.encode())
 
 
 def load_blueprint(path: str | PathLike[str]) -> Blueprint:
     folder = Path(path)
-    manifest = _read_manifest(folder)
+    document = _read_document(folder)
     try:
-        parts = [*PARTS, *({ENCODER, HARD_LOOK} & manifest.encoders.keys())]
-        parts += SECOND_HALVES if manifest.second_model else ()
-        contents = {part: _read_part(folder, part, manifest) for part in parts}
-        weights = safetensors.numpy.load(contents["weights"])
-        kinds = {kind.name: kind for kind in (*DETECTORS, *TRIGGER_DETECTORS)}
-        triggers = _triggers(weights)
-        return Blueprint(
-            Victim(manifest.victim, contents["victim_front"], contents["victim_back"]),
-            manifest.config,
-            tuple(_rebuild(kinds[name], name, weights) for name in manifest.detectors),
-            manifest.limits,
-            _rebuild(PixelStatistics, "pixels", weights),
-            manifest.summary,
-            manifest.layers_width,
-            triggers[-1] if triggers else None,
-            triggers[:-1],
-            _encoder(manifest, contents, weights),
-            _hard_look(manifest, contents, weights),
-            manifest.policy,
-            _rebuild(Baseline, "baseline", weights) if "baseline.rows" in weights else None,
-            _lessons(manifest, triggers, weights),
-            manifest.forgotten,
-            manifest.spent,
-            _second_model(manifest, contents, weights),
-            barred=tuple(_barred(id, evidence, weights) for id, evidence in manifest.barred),
-            probes={
-                key.removeprefix(PROBES): weights[key] for key in weights if key.startswith(PROBES)
-            },
-        )
-    except KeyError as error:
+        contents = {part: _read_part(folder, part, document["sha256"][part]) for part in PARTS}
+        weights = old_formats.migrated_weights(safetensors.numpy.load(contents["weights"]))
+        manifest = Manifest.model_validate(old_formats.migrated(document, weights))
+        for part in manifest.sha256.keys() & {ENCODER, HARD_LOOK, *SECOND_HALVES}:
+            contents[part] = _read_part(folder, part, manifest.sha256[part])
+        return _blueprint(manifest, contents, weights)
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+        raise _damaged(folder / MANIFEST, cause) from None
+    except (KeyError, TypeError) as error:
         raise _damaged(folder / MANIFEST, f"it does not account for {error}") from None
     except safetensors.SafetensorError as error:
-        raise _damaged(folder / _file_name("weights", manifest), str(error)) from None
+        file = _file_name("weights", document["sha256"]["weights"])
+        raise _damaged(folder / file, str(error)) from None
 
 
-def _read_manifest(folder: Path) -> Manifest:
+def _read_document(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not path.exists():
         raise InputError(f"{folder} is not a shield: it has no {MANIFEST}. `cleann fit` makes one.")
@@ -187,42 +168,51 @@ def _read_manifest(folder: Path) -> Manifest:
         )
     if checksum != _checksum(document):
         raise _damaged(path, "its checksum does not match")
-    try:
-        return Manifest.model_validate(migrate(document))
-    except (KeyError, TypeError) as error:
-        raise _damaged(path, f"it does not account for {error}") from None
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise _damaged(path, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+    return document
 
 
-def migrate(document: dict[str, Any]) -> dict[str, Any]:
-    """A manifest of any released format, as the present one would have it.
-
-    The weights need no migration: an array that a format lacked has a default that means the same.
-    """
-    document = deepcopy(document)
-    if document["format_version"] < 2:
-        document["config"]["witness"] = "none"
-    if document["format_version"] < 3:
-        document["lessons"], document["forgotten"] = [], {}
-        named = ENCODER in document["sha256"]
-        document["encoders"] = {ENCODER: document["summary"]["witness"]["name"]} if named else {}
-    if document["format_version"] < 4:
-        document["policy"] = current_policy().model_dump()
-        if document["victim"].get("rows_apart"):
-            document["victim"]["rows_apart"] = None  # That proof had holes, and is made again.
-    return document | {"format_version": FORMAT_VERSION}
-
-
-def _read_part(folder: Path, part: str, manifest: Manifest) -> bytes:
-    if not manifest.sha256[part].isalnum():
+def _read_part(folder: Path, part: str, sha256: object) -> bytes:
+    if not (isinstance(sha256, str) and sha256.isalnum()):
         raise _damaged(folder / MANIFEST, f"{part} has no checksum")
-    path = folder / _file_name(part, manifest)
+    path = folder / _file_name(part, sha256)
     data = read_file(path, MOST_FILE_BYTES)
-    if _sha256(data) != manifest.sha256[part]:
+    if _sha256(data) != sha256:
         raise _damaged(path, "its checksum does not match")
     return data
+
+
+def _blueprint(manifest: Manifest, contents: dict[str, bytes], weights: Arrays) -> Blueprint:
+    offered: tuple[Any, ...] = (*DETECTORS, *old_formats.DETECTORS)
+    kinds = {kind.name: kind for kind in offered}
+    known = (
+        _lesson(f"lesson-{at}", _pattern_name(at, len(manifest.lessons)), *facts, weights)
+        for at, facts in enumerate(manifest.lessons)
+    )
+    barred = (
+        _lesson(f"barred-{id}", f"barred-{id}-pattern", id, evidence, weights)
+        for id, evidence in manifest.barred
+    )
+    return Blueprint(
+        victim=Victim(manifest.victim, contents["victim_front"], contents["victim_back"]),
+        config=manifest.config,
+        detectors=tuple(_rebuild(kinds[name], name, weights) for name in manifest.detectors),
+        limits=manifest.limits,
+        pixels=_rebuild(PixelStatistics, "pixels", weights),
+        summary=manifest.summary,
+        policy=manifest.policy,
+        layers_width=manifest.layers_width,
+        encoder=_encoder(manifest, contents, weights),
+        hard_look=_hard_look(manifest, contents, weights),
+        baseline=_rebuild(Baseline, "baseline", weights) if "baseline.rows" in weights else None,
+        known_triggers=tuple(known),
+        forgotten=manifest.forgotten,
+        spent=manifest.spent,
+        second_model=_second_model(manifest, contents, weights),
+        barred=tuple(barred),
+        probes={
+            key.removeprefix(PROBES): weights[key] for key in weights if key.startswith(PROBES)
+        },
+    )
 
 
 def _encoder(
@@ -256,34 +246,18 @@ def _second_model(
     )
 
 
-def _triggers(weights: Arrays) -> tuple[Trigger, ...]:
-    """The oldest first."""
-    names = takewhile(lambda name: f"{name}.keep" in weights, map(_trigger_name, count()))
-    return tuple(_rebuild(Trigger, name, weights) for name in names)[::-1]
+def _lesson(part: str, pattern: str, id: str, evidence: Evidence, weights: Arrays) -> Lesson:
+    trigger = _rebuild(Trigger, pattern, weights)
+    return _rebuild(Lesson, part, weights, id=id, pattern=trigger, evidence=evidence)
 
 
-def _lessons(
-    manifest: Manifest, patterns: tuple[Trigger, ...], weights: Arrays
-) -> tuple[Lesson, ...]:
-    return tuple(
-        _rebuild(Lesson, f"lesson-{at}", weights, id=id, pattern=pattern, evidence=evidence)
-        for at, (pattern, (id, evidence)) in enumerate(
-            zip(patterns, manifest.lessons, strict=False)
-        )
-    )
-
-
-def _barred(id: str, evidence: Evidence, weights: Arrays) -> Lesson:
-    pattern = _rebuild(Trigger, f"barred-{id}-pattern", weights)
-    return _rebuild(Lesson, f"barred-{id}", weights, id=id, pattern=pattern, evidence=evidence)
-
-
-def _trigger_name(age: int) -> str:
-    return f"trigger-{age}" if age else "trigger"
+def _pattern_name(place: int, count: int) -> str:
+    """Patterns are numbered from the newest."""
+    return f"trigger-{age}" if (age := count - 1 - place) else "trigger"
 
 
 def _rebuild(kind: type[Part], part: str, weights: Arrays, /, **given: Any) -> Part:
-    """A field that has a default may be missing, as it is from an earlier format."""
+    """A field that has a default may be missing."""
     for field in fields(cast(Any, kind)):
         key, needed = f"{part}.{field.name}", field.default is field.default_factory is MISSING
         if field.name not in given and (needed or key in weights):
@@ -291,9 +265,9 @@ def _rebuild(kind: type[Part], part: str, weights: Arrays, /, **given: Any) -> P
     return kind(**given)
 
 
-def _file_name(part: str, manifest: Manifest) -> str:
+def _file_name(part: str, sha256: str) -> str:
     """Named by content, so that a new shield's files can lie beside the old one's."""
-    return f"{part}-{manifest.sha256[part][:12]}.{'safetensors' if part == 'weights' else 'onnx'}"
+    return f"{part}-{sha256[:12]}.{'safetensors' if part == 'weights' else 'onnx'}"
 
 
 def _checksum(document: object) -> str:

@@ -28,7 +28,7 @@ class Aggregator:
         self._blueprint, self._spec = blueprint, blueprint.victim.spec
         self._call, self._grid = call, blueprint.patches.grid
         runtime = runtime or Runtime(make_engine("cpu"))
-        self._judge = Judge(blueprint, runtime.engine)
+        self._judge = Judge(blueprint)
         self._at_once = FLAGGED_ON_A_DEVICE if runtime.likes_large_batches else FLAGGED_AT_ONCE
         denoises = blueprint.config.traits.denoises
         self._look = (PaperLook if denoises else SecondLook)(blueprint, call)

@@ -1,5 +1,7 @@
 """Where a shield's witness cannot speak, in one line for whoever fits or serves it."""
 
+import re
+
 from cleann_backend.stages.blueprint import Blueprint
 
 WANTED_A_CLASS, MOST_NAMED = 20, 5
@@ -16,10 +18,11 @@ def blind_spot(blueprint: Blueprint) -> str | None:
         )
     if not thin:
         return None
-    # A name may have commas of its own, as ImageNet's do.
-    named = "; ".join(
-        [*map(spec.class_title, thin[:MOST_NAMED]), *["..."] * (len(thin) > MOST_NAMED)]
-    )
+    # ImageNet's names are lists of synonyms, and the first will do.
+    titles = [re.sub(r",.*\)$", ")", spec.class_title(label)) for label in thin[:MOST_NAMED]]
+    named = "; ".join(titles)
+    if others := len(thin) - len(titles):
+        named += f"; and {others:,} more"
     return (
         f"The witness is blind in {len(thin):,} of {spec.classes:,} classes, which have too few "
         f"fit images: {named}. Faint triggers to or from them get through, and their clean inputs "

@@ -9,14 +9,18 @@ from typing import TypeVar
 import numpy as np
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.decision.policy import Policy, current_policy
-from cleann_backend.analysis.detectors import TRIGGER_SCORES, Detector, PatchResidual, Witness
-from cleann_backend.analysis.detectors.layer_match import LayerMatch
+from cleann_backend.analysis.decision.policy import Policy
+from cleann_backend.analysis.detectors import (
+    TRIGGER_SCORES,
+    Detector,
+    LayerMatch,
+    PatchResidual,
+    Witness,
+)
 from cleann_backend.analysis.detectors.witness import Testimony
 from cleann_backend.analysis.imaging.pixels import PixelStatistics
 from cleann_backend.analysis.learned.baseline import Baseline
 from cleann_backend.analysis.learned.lesson import GUARD, Lesson
-from cleann_backend.analysis.learned.trigger import Trigger
 from cleann_backend.analysis.panel import Panel
 from cleann_backend.arrays import Array, Arrays, TensorSpec
 from cleann_backend.stages.config import FitConfig
@@ -48,18 +52,15 @@ class Blueprint:
     limits: Mapping[str, Limit]
     pixels: PixelStatistics
     summary: FitSummary
+    policy: Policy
     layers_width: int = 0
-    trigger: Trigger | None = None
-    """The one learned last."""
-    earlier_triggers: tuple[Trigger, ...] = ()
-    eye: WitnessEncoder | None = None
-    """The released name of `encoder`."""
+    encoder: WitnessEncoder | None = None
+    """The witness's, which sees every input."""
     hard_look: HardLook | None = None
-    policy: Policy = field(default_factory=current_policy)
     baseline: Baseline | None = None
-    """Formats 1 and 2 kept none, nor does the paper preset."""
-    lessons: tuple[Lesson, ...] = ()
-    """One for each of `triggers`, or none. Read `known_triggers`."""
+    """A shield that has none cannot learn."""
+    known_triggers: tuple[Lesson, ...] = ()
+    """The oldest first."""
     forgotten: Mapping[int, datetime] = field(default_factory=dict)
     """When a trigger of each class was last taken out. Older evidence is not to teach again."""
     spent: tuple[int, ...] = ()
@@ -68,23 +69,7 @@ class Blueprint:
     barred: tuple[Lesson, ...] = ()
     """Those that a person took out. They sway no answer, and are not to be learned again."""
     probes: Arrays = field(default_factory=dict)
-    """What `probes.record` gave at the end of the fit. Formats 1 to 3 kept none."""
-
-    @property
-    def encoder(self) -> WitnessEncoder | None:
-        """The witness's, which sees every input."""
-        return self.eye
-
-    @property
-    def triggers(self) -> tuple[Trigger, ...]:
-        return (*self.earlier_triggers, self.trigger) if self.trigger else ()
-
-    @cached_property
-    def known_triggers(self) -> tuple[Lesson, ...]:
-        """The oldest first."""
-        if len(self.lessons) == len(self.triggers):
-            return self.lessons
-        return tuple(map(Lesson.of_pattern, self.triggers))
+    """What `probes.record` gave at the end of the fit. A shield that has none is not checked."""
 
     @cached_property
     def layer_match(self) -> LayerMatch | None:
@@ -92,9 +77,9 @@ class Blueprint:
         if not (lessons := [lesson for lesson in self.known_triggers if lesson.recognises]):
             return None
         return LayerMatch(
+            np.array([lesson.target for lesson in lessons]),
             np.array([lesson.weights / np.float32(lesson.threshold) for lesson in lessons]),
             np.array([lesson.bias / lesson.threshold for lesson in lessons], np.float32),
-            np.array([lesson.target for lesson in lessons]),
         )
 
     @cached_property
@@ -156,11 +141,6 @@ class Blueprint:
             if any(name in step.outputs for step in self.steps)
         }
         return {INPUT: spec.input, **inner, OUTPUT: spec.output}
-
-    @property
-    def wires(self) -> dict[str, TensorSpec]:
-        """The released name of `tensors`."""
-        return self.tensors
 
     def detector(self, kind: type[Kind]) -> Kind:
         return next(detector for detector in self.detectors if isinstance(detector, kind))

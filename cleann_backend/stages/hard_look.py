@@ -19,7 +19,6 @@ VALUES_HASHED = 256
 class HardLooker:
     def __init__(self, blueprint: Blueprint, look: HardLook, runtime: Runtime) -> None:
         self._blueprint, self._look, self._spec = blueprint, look, blueprint.victim.spec
-        self._engine = runtime.engine
         self._watched = [e.target for e in blueprint.known_triggers if e.guards and not e.suffices]
         embed = hearing(blueprint, look.encoder, look.witness, runtime)
         observe = look.witness.observer(runtime.engine)
@@ -37,7 +36,7 @@ class HardLooker:
         blueprint, quick = self._blueprint, self._blueprint.witness
         assert quick is not None
         own = blueprint.image_panel.part(evidence, quick)
-        surprise = quick.judge(own, logits, self._engine)["surprise"]
+        surprise = quick.judge(own, logits)["surprise"]
         wanted = ~(surprise <= self._look.doubt) | np.array([self._drawn(row) for row in batch])
         if self._watched:
             wanted |= np.isin(logits.argmax(axis=1), self._watched)

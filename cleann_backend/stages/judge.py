@@ -7,7 +7,6 @@ from cleann_backend.analysis.detectors import TRIGGER_SCORES
 from cleann_backend.analysis.learned.lesson import GUARD
 from cleann_backend.analysis.reasons import UNCOMPUTED
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.engines import Engine
 from cleann_backend.stages.blueprint import Blueprint
 
 SCORE = "score"
@@ -18,17 +17,16 @@ MOST_GUARD = np.float32(1.5)
 
 
 class Judge:
-    def __init__(self, blueprint: Blueprint, engine: Engine | None = None) -> None:
-        self._engine = engine
+    def __init__(self, blueprint: Blueprint) -> None:
         limits = blueprint.limits_in_use
         self._image, self._features = blueprint.image_panel, blueprint.feature_panel
         self._margins = blueprint.guard_margins
-        of_image = (*self._image.scores, *[GUARD] * (self._margins is not None))
+        of_image = self._image.scores if self._margins is None else (*self._image.scores, GUARD)
         self._image_scale = Scale(of_image, limits)
         self._feature_scale = Scale(self._features.scores, limits)
         self._used, self._names = list(limits), (*of_image, *self._features.scores)
         self._every_scale = Scale(self._names, blueprint.limits)
-        # These say most, whichever score is highest. Formats 1 and 2 keep the reasons they gave.
+        # In a shield that learns, these say most, whichever score is highest.
         self._telling = (GUARD, *TRIGGER_SCORES) if blueprint.baseline else ()
 
     def __call__(self, tensors: Arrays, logits: Array) -> tuple[Array, Array]:
@@ -43,7 +41,7 @@ class Judge:
         found = {"suspicion": by_features}
         if "witness" in self._image.scores:
             found[OBJECTION] = scores[self._image.scores.index("witness")]
-        by_image = self._image_scale(scores, logits, self._engine)
+        by_image = self._image_scale(scores, logits)
         return found | {SCORE: np.maximum(by_image, by_features)}
 
     def scaled(self, tensors: Arrays, logits: Array) -> dict[str, Array]:
@@ -52,11 +50,11 @@ class Judge:
         Where the victim's answer is no number, neither are they.
         """
         by_image = self._by_image(tensors, logits)
-        by_features = self._features.judge(tensors["feature_evidence"], logits, self._engine)
+        by_features = self._features.judge(tensors["feature_evidence"], logits)
         scores = self._every_scale.each(np.vstack([by_image, by_features]))
         named: dict[str, Array] = {}
         for name, row in zip(self._names, scores + 0 * logits.sum(axis=1), strict=True):
-            # Triggers that were carried over from format 2 are recognised in the image.
+            # Both analyzers may recognise triggers.
             named[name] = np.maximum(named.get(name, row), row)
         return named
 
@@ -73,11 +71,11 @@ class Judge:
         ]
 
     def feature_check(self, evidence: Array, logits: Array) -> Array:
-        scores = self._features.judge(evidence, logits, self._engine)
-        return self._feature_scale(scores, logits, self._engine)
+        scores = self._features.judge(evidence, logits)
+        return self._feature_scale(scores, logits)
 
     def _by_image(self, tensors: Arrays, logits: Array) -> Array:
-        scores = self._image.judge(tensors["image_evidence"], logits, self._engine)
+        scores = self._image.judge(tensors["image_evidence"], logits)
         if self._margins is None:
             return scores
         objection = scores[self._image.scores.index("witness")]

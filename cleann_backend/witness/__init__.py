@@ -10,7 +10,4 @@ from cleann_backend.witness.patches import PatchEncoder
 
 WitnessEncoder: TypeAlias = PatchEncoder | OnnxEncoder
 
-# The names under which they were released.
-DictionaryEye, EncoderEye, Eye = PatchEncoder, OnnxEncoder, WitnessEncoder
-
-__all__ = ["DictionaryEye", "EncoderEye", "Eye", "OnnxEncoder", "PatchEncoder", "WitnessEncoder"]
+__all__ = ["OnnxEncoder", "PatchEncoder", "WitnessEncoder"]

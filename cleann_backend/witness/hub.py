@@ -29,7 +29,7 @@ class Weights:
     size: int
 
     def read(
-        self, folder: Path | None = None, advance: Callable[[float], object] = float
+        self, folder: Path | None = None, advance: Callable[[float], object] | None = None
     ) -> Arrays:
         """From `folder` if one is given, and then nothing is downloaded.
 
@@ -63,11 +63,11 @@ class Weights:
             f"weights. Fetch it with `{self.command(folder)}`."
         )
 
-    def _download(self, advance: Callable[[float], object]) -> Path:
+    def _download(self, advance: Callable[[float], object] | None) -> Path:
         """A file that is already in the cache costs no request, since the revision is a commit."""
         from huggingface_hub import hf_hub_download
 
-        bar = _bar(lambda done: advance(done / self.size))
+        bar = _bar(lambda done: advance and advance(done / self.size))
         try:
             return Path(
                 hf_hub_download(self.repository, FILE, revision=self.revision, tqdm_class=bar)

@@ -30,10 +30,15 @@ class Pretrained:
     """
 
     def __init__(
-        self, folder: Path | None, classes: int = 0, advance: Callable[[float], object] = float
+        self,
+        folder: Path | None,
+        classes: int = 0,
+        advance: Callable[[float], object] | None = None,
     ) -> None:
         self.may_be_imagenet = classes in (IMAGENET_CLASSES, IMAGENET_CLASSES + 1)
-        wanted = [MOBILENET_V3, DINOV2_SMALL, *[VIT_SMALL] * self.may_be_imagenet]
+        wanted = [MOBILENET_V3, DINOV2_SMALL]
+        if self.may_be_imagenet:
+            wanted.append(VIT_SMALL)
         try:
             self._weights = {each: each.read(folder, advance) for each in wanted}
         except UnreachableError as error:

@@ -69,7 +69,7 @@ class Bench(ExitStack):
         The victim is timed now and then during the fit, so that both see the same machine.
         """
         images, victim = self.images("fit"), bare_victim.load(self.victim)
-        blank, passes, pauses = bare_victim.blank(self.victim), [], [0.0]
+        blank, passes, pauses = bare_victim.blank(self.victim), list[float](), [0.0]
 
         def interrupt(_: float) -> None:
             if (start := time.process_time()) > sum(pauses) + began + len(passes) * BETWEEN_PASSES:

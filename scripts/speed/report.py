@@ -85,7 +85,7 @@ def hardware() -> str:
     cpu = Path("/proc/cpuinfo").read_text()
     name = re.search(r"^model name\s*: (.*)$", cpu, re.MULTILINE)
     vectors = next((f" with {flag}" for flag in ("avx512f", "avx2", "asimd") if flag in cpu), "")
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", "onnxruntime"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "llvmlite", "onnxruntime"))
     return (
         f"{name[1] if name else platform.machine()}{vectors}, {len(os.sched_getaffinity(0))} "
         f"cores, load {os.getloadavg()[1]:.1f}; Python {platform.python_version()}, {packages}."

@@ -44,7 +44,7 @@ class Trial(NamedTuple):
         """As it would have gone with `--witness none`, had the other thresholds stayed."""
         flagged = self.flagged_by(score for score in scores if score not in Witness.scores).flagged
         alone = {
-            at: replace(each, testimony=None, scale=1.0, sureness=each.taught)
+            at: replace(each, testimony=None, scale=1.0, familiarity=each.taught)
             for at, each in flagged.items()
         }
         return self._replace(flagged=alone)

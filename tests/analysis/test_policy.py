@@ -9,10 +9,12 @@ KNOWN = (0.95,) * 4
 rule = current_policy().rule
 
 
-def read(labels, suspicion, probe, witnessed=None, sureness=KNOWN, remote=1.0, names=(), **scores):
+def read(
+    labels, suspicion, probe, witnessed=None, familiarity=KNOWN, remote=1.0, names=(), **scores
+):
     """The input, then its repairs: the victim's label and the feature check. Then the opinions."""
     logits, votes = (10.0 * np.eye(4)[rows] - 10 for rows in (labels, [probe] * len(labels)))
-    unseen, testimony, sureness = np.where(sureness, 0, -1e4), None, np.array(sureness)
+    unseen, testimony, familiarity = np.where(familiarity, 0, -1e4), None, np.array(familiarity)
     if witnessed is not None:
         said = np.eye(4)[witnessed]
         testimony = witness.Testimony(10 * said + unseen, 10 * said, remote * (1.6 - 0.6 * said))
@@ -21,9 +23,9 @@ def read(labels, suspicion, probe, witnessed=None, sureness=KNOWN, remote=1.0, n
         np.array(suspicion, float),
         votes + unseen,
         votes,
-        sureness,
+        familiarity,
         dict.fromkeys(SHARES, 0.0) | scores,
-        sureness,
+        familiarity,
         testimony,
         agreement=0.92,
         repairs=names or ("window", "zoomed in", "smoothed", "wave")[: len(labels) - 1],
@@ -55,16 +57,18 @@ def test_the_witness_alone_overrules_a_victim_that_looks_clean_inside():
 
 
 def test_the_same_objection_counts_for_less_against_a_thin_class():
-    def log_odds(sureness):
-        return rule(read([0, 0, 0], [0.2] * 3, 0, 3, (sureness, *KNOWN[1:]), surprise=1.5)).log_odds
+    def log_odds(familiarity):
+        return rule(
+            read([0, 0, 0], [0.2] * 3, 0, 3, (familiarity, *KNOWN[1:]), surprise=1.5)
+        ).log_odds
 
     assert log_odds(0.95) > 0
     assert log_odds(1 / 3) + 1 < log_odds(0.6) < log_odds(0.95)
 
 
 def test_a_class_of_two_images_keeps_an_image_that_lies_as_near_as_a_member():
-    def is_hijack(sureness, remote):
-        known = (sureness, *KNOWN[1:])
+    def is_hijack(familiarity, remote):
+        known = (familiarity, *KNOWN[1:])
         return rule(read([0, 0, 0], [0.2] * 3, 0, 3, known, remote, surprise=1.5)).is_hijack
 
     assert not is_hijack(1 / 2, remote=0.5)
@@ -82,7 +86,7 @@ def test_votes_against_an_unseen_class_do_not_count_unless_the_image_is_recognis
 
 
 def test_a_repair_may_answer_with_a_class_that_has_no_fit_image():
-    ruling = rule(read([0, 3], [3, 0.3], 1, 1, sureness=(0, 0.3, 0.3, 0), patch=3, surprise=2))
+    ruling = rule(read([0, 3], [3, 0.3], 1, 1, familiarity=(0, 0.3, 0.3, 0), patch=3, surprise=2))
     assert (ruling.is_hijack, ruling.rival) == (True, 3)
 
 

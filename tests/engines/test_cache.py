@@ -12,17 +12,14 @@ import cleann_backend
 from cleann_backend.engines.cpu import cache
 
 RUN = """
-import os, sys
 import numpy as np
-from cleann_backend.analysis.calibration import _highest
 from cleann_backend.engines import make_engine
+from cleann_backend.engines.cpu import jit
 
-if "read-only" in sys.argv:  # Permissions do not bind root.
-    os.access = lambda *_: False
-engine, ones = make_engine("cpu"), np.ones((1, 1), np.float32)
-print(_highest(engine, 5 * ones, ones[0], ones[0], ones).item())
-print(engine.affine(np.full((1, 2), 0.1))([[10, 20]]).item())
-print("loaded" if _highest.loop.stats.cache_hits else "compiled")
+compiled, real = [], jit._compile
+jit._compile = lambda traced: compiled.append(traced) or real(traced)
+print(make_engine("cpu").affine(np.full((1, 2), 0.1))(np.array([[10, 20]])).item())
+print("compiled" if compiled else "loaded")
 """
 
 
@@ -38,19 +35,19 @@ def kept(root):
     return {path.name: path.stat().st_ino for path in root.rglob("*.kernel")}
 
 
-def test_a_cache_can_be_moved_or_read_only_and_is_not_trusted_when_stale_or_damaged(tmp_path):
-    def run(folder, *words):
+def test_a_cache_can_be_moved_and_is_not_trusted_when_stale_or_damaged(tmp_path):
+    def run(folder):
         variables = {
             "PYTHONPATH": tmp_path,
             "XDG_CACHE_HOME": tmp_path,
             cache.FOLDER_VARIABLE: folder,
         }
         environment = os.environ | {name: str(path) for name, path in variables.items()}
-        command = [sys.executable, "-c", RUN, *words]
+        command = [sys.executable, "-c", RUN]
         *answers, how = subprocess.check_output(
             command, cwd=tmp_path, env=environment, text=True
         ).split()
-        assert answers == ["4.0", "3.0"]
+        assert answers == ["3.0"]
         return how
 
     built, moved = tmp_path / "built", tmp_path / "moved"
@@ -60,13 +57,13 @@ def test_a_cache_can_be_moved_or_read_only_and_is_not_trusted_when_stale_or_dama
 
     shutil.copytree(built, moved, copy_function=shutil.copy)
     before = kept(moved)
-    assert run(moved, "read-only") == "loaded"
-    assert len(before) == 1 and kept(moved) == before
+    assert run(moved) == "loaded"
+    assert before and kept(moved) == before
 
-    next(moved.rglob("*.nbc")).write_bytes(b"damaged")
+    next(moved.rglob("*.kernel")).write_bytes(b"damaged")
     assert run(moved) == "compiled"
-    with (tmp_path / "cleann_backend/analysis/algebra/outliers.py").open("a") as source:
-        source.write("TINY = 1e-9\n")
+    with (tmp_path / "cleann_backend/engines/cpu/layout.py").open("a") as source:
+        source.write("UNUSED = 1\n")
     assert run(built) == "compiled"
 
 

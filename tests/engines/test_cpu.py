@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cleann_backend.engines import make_engine
 from cleann_backend.engines.cpu import engine as cpu_engine
 from cleann_backend.engines.cpu import shortlist, target
-from cleann_backend.engines.protocol import shortened
+from cleann_backend.engines.protocol import in_bfloat16
 from cleann_backend.errors import InputError
 from tests.engines.oracle import agreement, normal, problem, reference_residuals, unit
 
@@ -138,7 +138,7 @@ def test_atoms_too_long_for_integers_are_not_shortlisted():
 def test_right_at_every_level_that_this_cpu_has(level, tmp_path):
     """The baseline has the 128-bit registers of NEON."""
     lanes = 16 if level in ("avx512", "vnni") else 8
-    weights, signals = shortened(normal(70, 50)), SIGNALS[:41]
+    weights, signals = in_bfloat16(normal(70, 50)), SIGNALS[:41]
     np.savez(tmp_path / "problem.npz", ATOMS, weights, signals)
     command = [sys.executable, "-c", EVERY_OPERATOR]
     environment = os.environ | {target.LEVEL_VARIABLE: level}
@@ -207,7 +207,7 @@ def test_the_usual_variable_limits_the_default_threads_only(monkeypatch):
 
 
 def test_weights_held_in_half_the_memory_give_the_same_bits():
-    weights = shortened(ATOMS)
+    weights = in_bfloat16(ATOMS)
     nudged = np.vstack([weights, ATOMS[:1]])
     halved, whole = (make_engine("cpu").affine(each)(SIGNALS[:20]) for each in (weights, nudged))
     assert_array_equal(halved, whole[:, :-1])

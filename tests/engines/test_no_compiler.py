@@ -1,4 +1,4 @@
-"""Without Numba or llvmlite, a shield says so once and gives the verdicts that it gave."""
+"""Without llvmlite, a shield says so once and gives the verdicts that it gave."""
 
 import subprocess
 import sys
@@ -17,7 +17,7 @@ for name in "dictionary", "pattern":
     images = np.load(FORMAT_2 / "answers.npz")["images"]
     assert_answers_as_recorded(shield.predict(shield.prepare(images)), name)
 """
-ABSENT = "sys.modules['numba'] = sys.modules['llvmlite'] = None"
+ABSENT = "sys.modules['llvmlite'] = None"
 
 
 def warnings_of(fault, engine):
@@ -31,10 +31,9 @@ def warnings_of(fault, engine):
     "fault",
     [
         ABSENT,
-        "sys.modules['numba'] = None",
-        "import numba, llvmlite.binding as llvm; numba.njit = llvm.create_mcjit_compiler = None",
+        "import llvmlite.binding as llvm; llvm.create_mcjit_compiler = None",
     ],
-    ids=["absent", "no numba", "broken"],
+    ids=["absent", "broken"],
 )
 def test_the_cpu_engine_warns_once_and_answers(fault):
     assert warnings_of(fault, "cpu") == 1

@@ -10,6 +10,7 @@ from cleann_backend.analysis.detectors import Sample, SpectrumPeak
 from cleann_backend.analysis.detectors.spectrum import QUIET, WINDOW
 from cleann_backend.analysis.imaging.resizing import resizer
 from cleann_backend.engines import make_engine
+from cleann_backend.witness.patches import _cells
 
 SHAPES = [(3, 224, 224), (1, 16, 48), (1, 208, 256), (3, 28, 28), (2, 50, 70)]
 
@@ -50,3 +51,21 @@ def test_the_spectrums_weights_are_one_over_the_mean_power(shape, engine):
         Sample(images, np.zeros((8, 2)), np.arange(8)), SimpleNamespace(engine=engine)
     )
     assert_allclose(1 / fitted.weights, power, rtol=2e-3)
+
+
+@pytest.mark.parametrize("shape", [(1, 12, 17), (3, 26, 26), (4, 5, 9)])
+def test_the_kernel_cuts_the_windows_that_numpy_does(shape):
+    images = np.random.default_rng(0).random((3, *shape), np.float32)
+    found, expected = (make_engine(name).windows(shape, 5)(images) for name in ("cpu", "numpy"))
+    assert np.array_equal(found, expected)
+    assert np.array_equal(found[1], images[0, :, :5, 1:6].transpose(1, 2, 0).ravel())
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(8, 8), (9, 28)])
+def test_the_kernel_sums_the_firing_that_numpy_does_and_keeps_nan(rows, columns):
+    responses = np.random.default_rng(0).normal(size=(3 * rows * columns, 64)).astype(np.float32)
+    responses[-1, 5] = np.nan
+    given = 64, 7.0, _cells(rows), _cells(columns)
+    found, expected = (make_engine(name).firing(*given)(responses) for name in ("cpu", "numpy"))
+    assert np.allclose(found[:2], expected[:2], rtol=1e-4, atol=1e-4) and found[:2].any()
+    assert np.isnan(found[2]).any()

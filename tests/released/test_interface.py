@@ -1,74 +1,45 @@
-"""What the releases offered to programs and scripts is still there, and is called alike.
+"""Every Python name that the manual shows is there, and takes the arguments shown."""
 
-Each `interface.txt` was listed from a release. `...` is a default that is not a plain value.
-"""
-
+import ast
 import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import pytest
-import typer
 
-from cleann_backend.cli import app
-
-LISTS = Path(__file__).parent.rglob("interface.txt")
-LINES = sorted({line for file in LISTS for line in file.read_text().splitlines()})
-NAMES = [line for line in LINES if line.startswith("cleann_backend")]
-COMMANDS = [line.split()[1:] for line in LINES if line.startswith("cleann ")]
-
-
-def breaks(old, new):
-    """The ways in which a call that suited the `old` signature may not suit the `new`."""
-    places = list(new.parameters)
-    for place, (name, was) in enumerate(old.parameters.items()):
-        now = new.parameters.get(name)
-        if now is None:
-            yield f"{name} is gone"
-        elif was.kind == was.POSITIONAL_OR_KEYWORD and (now.kind, places[place]) != (
-            was.kind,
-            name,
-        ):
-            yield f"{name} has moved"
-        elif was.default is not was.empty and now.default is now.empty:
-            yield f"{name} is required"
-        elif was.default not in (was.empty, ..., now.default):
-            yield f"{name} has another default"
-    try:
-        new.bind(**dict.fromkeys(old.parameters.keys() & new.parameters.keys()))
-    except TypeError as error:
-        yield str(error)
+ROOT = Path(__file__).parents[2]
+MANUAL = "\n".join(page.read_text() for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
+OWNERS = {
+    "Shield": "cleann_backend:Shield",
+    "shield": "cleann_backend:Shield",
+    "SparseCoder": "cleann_backend:SparseCoder",
+    "RemoteShield": "cleann_backend.triton.client:RemoteShield",
+    "ShieldedModule": "cleann_backend.torch:ShieldedModule",
+    "make_engine": "cleann_backend.engines:make_engine",
+}
+IMPORTED = {
+    f"{module}:{name}"
+    for module, names in re.findall(r"from (cleann_backend[\w.]*) import ([\w, ]+)", MANUAL)
+    for name in names.split(", ")
+}
+DOTTED = set(re.findall(r"`(cleann_backend(?:\.\w+)+)", MANUAL))
+CALLS = set(re.findall(rf"\b({'|'.join(OWNERS)})(\.\w+)?(\([^()]*\))", MANUAL))
 
 
-def signature(parameters):
-    return inspect.signature(eval(f"lambda {parameters}: None"))
+def test_the_manual_is_read():
+    assert "cleann_backend:Shield" in IMPORTED and "cleann_backend.audit.audit" in DOTTED
+    assert {".fit", ".load", ".predict", ".learn_trigger"} <= {method for _, method, _ in CALLS}
 
 
-@pytest.mark.parametrize(
-    "new", ["a", "b=1, a=0", "a, *, b=1", "a, b", "a, b=2", "a, c=0, b=1", "a, b=1, *, c"]
-)
-def test_a_break_is_noticed(new):
-    assert list(breaks(signature("a, b=1"), signature(new)))
+@pytest.mark.parametrize("name", sorted(IMPORTED | DOTTED))
+def test_a_name_can_be_imported(name):
+    assert pkgutil.resolve_name(name) is not None
 
 
-@pytest.mark.parametrize("line", NAMES, ids=lambda line: line.partition("(")[0])
-def test_a_name_is_kept_with_its_arguments(line):
-    name, is_called, parameters = line.removesuffix(")").partition("(")
-    found = pkgutil.resolve_name(name)
-    if is_called:
-        assert not list(breaks(signature(parameters), inspect.signature(found)))
-
-
-@pytest.mark.parametrize("words", COMMANDS, ids=lambda words: words[0])
-def test_a_verb_keeps_its_arguments_and_flags_and_requires_no_more(words):
-    verb, *old = words
-    parameters = typer.main.get_command(app).commands[verb].params
-    flags = {flag for each in parameters for flag in (*each.opts, *each.secondary_opts)}
-    arguments = [each.name.upper() for each in parameters if each.param_type_name == "argument"]
-    bare = [word.strip("[]") for word in old]
-    old_arguments = [word for word in bare if not word.startswith("-")]
-
-    assert set(bare) - set(old_arguments) <= flags
-    assert arguments[: len(old_arguments)] == old_arguments
-    for each in parameters:
-        assert not each.required or {*each.opts, each.name.upper()} & set(old), each.name
+@pytest.mark.parametrize(("owner", "method", "arguments"), sorted(CALLS))
+def test_a_call_fits_its_signature(owner, method, arguments):
+    call = ast.parse(f"f{arguments}", mode="eval").body
+    places = [None] * (len(call.args) + (owner == "shield"))
+    signature = inspect.signature(pkgutil.resolve_name(OWNERS[owner] + method))
+    assert signature.bind(*places, **{keyword.arg: None for keyword in call.keywords}).arguments

@@ -35,7 +35,7 @@ def test_a_released_shield_scores_as_it_did_and_is_saved_whole(name, engine, tmp
         assert_array_equal(answer.mask, recorded[f"{name}.mask"])
         assert_allclose(answer.output[passed], recorded[f"{name}.output"][passed], atol=1e-3)
         assert shield.blueprint.config.witness == "none"
-        assert len(shield.blueprint.triggers) == (name == "learned")
+        assert len(shield.blueprint.known_triggers) == (name == "learned")
 
 
 def assert_answers_as_recorded(answer, name, folder=FORMAT_2):
@@ -76,7 +76,7 @@ def test_a_shield_with_a_witness_answers_as_well_as_it_did_and_is_saved_whole(
         answer = shield.predict(shield.prepare(recorded["images"]))
         assert_answers_as_recorded(answer, name, folder)
         assert_array_equal(answer.changed, answer.label != recorded["victim.label"])
-        assert sorted(trigger.target for trigger in shield.blueprint.triggers) == targets
+        assert sorted(trigger.target for trigger in shield.blueprint.known_triggers) == targets
 
 
 def test_the_proof_that_rows_stay_apart_is_not_taken_over():

@@ -42,7 +42,7 @@ def test_triggers_that_were_seen_are_caught_by_their_own_score(
         attacks.append((first.prepare(images[100:400]), target))
     learned.save(tmp_path)
     learned = Shield.load(tmp_path)
-    assert [trigger.target for trigger in learned.blueprint.triggers] == [4, 7]
+    assert [trigger.target for trigger in learned.blueprint.known_triggers] == [4, 7]
     config = learned.blueprint.config.model_copy(update={"scores": ("residual",)})
     alone = Shield(replace(learned.blueprint, config=config))
     for batch, target in attacks:

@@ -16,10 +16,11 @@ FORMAT_4 = {
     "spectrum": "weights",
     "residual": "axes atoms sparsity whitening bias samples",
     "distance": "centre axes weights bias",
-    "probe": "weights bias sureness",
-    "witness": "weights bias sureness logit_scale objection_weight objection_cap "
+    "probe": "weights bias familiarity",
+    "witness": "weights bias familiarity logit_scale objection_weight objection_cap "
     "trust taught columns",
-    "eye": "low gain window size filters quiet",
+    "eye": "low gain window size filters quiet balanced",
+    "probes": "image_evidence features layers feature_evidence victim_output",
     "pixels": "mean spread low high gamuts",
     "baseline": "rows groups labels leads objections remotest copy_distance vouched",
 }

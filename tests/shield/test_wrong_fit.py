@@ -118,7 +118,7 @@ def test_a_scaling_is_given_up_exactly_when_it_could_not_have_been_surer(shield,
     for present in whole:
         for scaling, other in zip(scalings, whole, strict=True):
             rival = trial.rival(scaling, present)
-            assert bool(rival) == (other.sureness > max(present.sureness, LEAST_SURE))
+            assert bool(rival) == (other.confidence > max(present.confidence, LEAST_SURE))
             assert not rival or rival[2:] == other[2:]
 
 

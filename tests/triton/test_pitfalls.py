@@ -121,7 +121,7 @@ def test_only_a_stage_that_is_given_threads_starts_more(site, plain, tuned):
 def test_a_stage_loads_only_what_it_uses(site, plain, batch, stage):
     site.predict(plain, batch)
     mapped = code(site, plain, stage)
-    unused = ["torch", "matplotlib", "grpc", "numba" if "victim" in stage else "onnx"]
+    unused = ["torch", "matplotlib", "grpc", "llvmlite" if "victim" in stage else "onnx"]
     assert "/numpy/" in mapped
     assert [package for package in unused if f"/{package}/" in mapped] == []
 

@@ -34,7 +34,7 @@ class Clues(NamedTuple):
 def read_clues(readings: Readings) -> Clues:
     """A row has the more say, the further it left the suspect and the more normal it looks."""
     suspect, testimony = readings.suspect, readings.testimony
-    is_suspect = np.arange(len(readings.sureness)) == suspect
+    is_suspect = np.arange(len(readings.familiarity)) == suspect
 
     def shortfall(table: Array, most: float = MOST_SHORTFALL) -> Array:
         others = np.where(is_suspect, -np.inf, table.astype(np.float64))
@@ -49,12 +49,12 @@ def read_clues(readings: Readings) -> Clues:
         shortfall(readings.logits),
         shortfall(readings.forecast, MOST_FORECAST_SHORTFALL),
     )
-    silence, heed = np.zeros(len(is_suspect)), _coverage(readings.sureness)
+    silence, heed = np.zeros(len(is_suspect)), _coverage(readings.familiarity)
     return Clues(
         named=np.log(freed @ softmax(logits) / (freed.sum() + HARDLY) + HARDLY),
         probe_forecast=_coverage(readings.taught) * say @ forecast,
         # The witness has nothing against a class that it has never seen.
-        witness_vote=heed * (readings.sureness > 0) * shortfall(testimony.votes)
+        witness_vote=heed * (readings.familiarity > 0) * shortfall(testimony.votes)
         if testimony
         else silence,
         witness_forecast=heed * shortfall(readings.scale * testimony.forecast)
@@ -63,6 +63,6 @@ def read_clues(readings: Readings) -> Clues:
     )
 
 
-def _coverage(sureness: Array) -> float:
+def _coverage(familiarity: Array) -> float:
     """Near 1 if the class of a typical fit image is well known."""
-    return float(np.average(sureness, weights=images_behind(sureness)) ** 2)
+    return float(np.average(familiarity, weights=images_behind(familiarity)) ** 2)

@@ -29,10 +29,10 @@ class Readings:
     votes: Array
     forecast: Array
     taught: Array
-    """These three are the probe's. The last is its sureness of each class."""
+    """These three are the probe's. The last is its familiarity of each class."""
     scores: Mapping[str, float]
     """The input's own, each from 0 at its median to 1 at its threshold."""
-    sureness: Array
+    familiarity: Array
     """The witness's, or without one the probe's."""
     testimony: Testimony | None = None
     """The witness's, on the input alone."""
@@ -66,7 +66,7 @@ class Readings:
         testimony = self.testimony
         if self.is_shaken:
             return True
-        if not self.sureness[self.suspect]:
+        if not self.familiarity[self.suspect]:
             # Votes never go to an unseen class, so they count only if the image is recognised.
             return bool(testimony and testimony.remoteness[testimony.votes.argmax()] < RECOGNISED)
         opinions = [*self.votes] if self.taught[self.suspect] else []
@@ -79,7 +79,7 @@ class Readings:
         if not self.testimony:
             return 0.0
         votes = self.testimony.votes
-        return float(self.sureness[self.suspect] * (votes.max() - votes[self.suspect]))
+        return float(self.familiarity[self.suspect] * (votes.max() - votes[self.suspect]))
 
     @property
     def resemblance(self) -> float:
@@ -87,7 +87,7 @@ class Readings:
 
         A like class with more fit images outvotes such a class, even on its own images.
         """
-        if not (self.testimony and 0 < self.sureness[self.suspect] < BARELY_KNOWN):
+        if not (self.testimony and 0 < self.familiarity[self.suspect] < BARELY_KNOWN):
             return 0.0
         return float(np.interp(self.testimony.remoteness[self.suspect], [NEAR, RECOGNISED], [1, 0]))
 

@@ -73,7 +73,7 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         spot_removed=past_threshold("patch") * fall("spot", "window"),
         window_removed=fall("window", "other window"),
         wave_removed=past_threshold("spectrum") * fall("wave"),
-        marks_removed=(1 - readings.sureness[suspect]) * fall("odd pixels"),
+        marks_removed=(1 - readings.familiarity[suspect]) * fall("odd pixels"),
         distance=taught * score("distance"),
         excess=taught * score("excess"),
         conflict=taught * score("conflict"),
@@ -86,7 +86,7 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         unwitnessed=0,
         dispute=heed * readings.agreement**3 * _damped(readings.objection) * _damped(lead),
         favour=heed * _damped(favour),
-        remoteness=np.log(np.clip(testimony.remoteness[readings.sureness > 0].min(), 1, 5)),
+        remoteness=np.log(np.clip(testimony.remoteness[readings.familiarity > 0].min(), 1, 5)),
     )
 
 

@@ -2,13 +2,12 @@
 
 from cleann_backend.analysis.detectors import conflict
 from cleann_backend.analysis.detectors.distance import ClassDistance
-from cleann_backend.analysis.detectors.match import TriggerMatch
 from cleann_backend.analysis.detectors.patches import PatchResidual
 from cleann_backend.analysis.detectors.probe import LayerProbe
 from cleann_backend.analysis.detectors.protocol import Detector, Learner, Recipe, Sample
 from cleann_backend.analysis.detectors.residual import FeatureResidual
 from cleann_backend.analysis.detectors.spectrum import SpectrumPeak
-from cleann_backend.analysis.detectors.tint import TintMatch
+from cleann_backend.analysis.detectors.triggers import TRIGGER_SCORES, LayerMatch, TriggerDetector
 from cleann_backend.analysis.detectors.witness import Witness
 
 DETECTORS: tuple[type[Learner], ...] = (
@@ -19,9 +18,6 @@ DETECTORS: tuple[type[Learner], ...] = (
     LayerProbe,
     Witness,
 )
-TRIGGER_DETECTORS: tuple[type[Detector], ...] = (TriggerMatch, TintMatch)
-"""These come from `learn-trigger`, and not from a fit."""
-TRIGGER_SCORES = tuple(score for detector in TRIGGER_DETECTORS for score in detector.scores)
 SHARES = {score: share for detector in DETECTORS for score, share in detector.scores.items()}
 SHARES[conflict.NAME] = conflict.SHARE
 PRETRAINED_SHARES = SHARES | {conflict.NAME: 0.1, "dispute": 0.35, "surprise": 2.0}
@@ -34,18 +30,17 @@ __all__ = [
     "DETECTORS",
     "PRETRAINED_SHARES",
     "SHARES",
-    "TRIGGER_DETECTORS",
     "TRIGGER_SCORES",
     "ClassDistance",
     "Detector",
     "FeatureResidual",
+    "LayerMatch",
     "LayerProbe",
     "Learner",
     "PatchResidual",
     "Recipe",
     "Sample",
     "SpectrumPeak",
-    "TintMatch",
-    "TriggerMatch",
+    "TriggerDetector",
     "Witness",
 ]

@@ -8,11 +8,10 @@ import scipy
 
 from cleann_backend.analysis.algebra.linear import class_means
 from cleann_backend.analysis.algebra.outliers import TINY
-from cleann_backend.analysis.algebra.sparse import principal_axes
-from cleann_backend.analysis.compiled import twin_of
+from cleann_backend.analysis.algebra.sparse import principal_axes, signed_roots
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.engines.protocol import Engine, Operator, shortened
+from cleann_backend.engines.protocol import Engine, Operator, in_bfloat16
 
 LEAST_RANK, MOST_RANK = 96, 512
 SHRINKAGE = 1.0
@@ -40,7 +39,7 @@ class ClassDistance:
 
     @classmethod
     def fit(cls, sample: Sample, recipe: Recipe) -> Self:
-        rows = _plain_centred_roots(sample.values, np.zeros_like(sample.values[0]))
+        rows = signed_roots(sample.values)
         centre = rows.mean(axis=0)
         rows -= centre
         rank = int(np.clip(2 * sample.logits.shape[1], LEAST_RANK, MOST_RANK))
@@ -66,7 +65,7 @@ class ClassDistance:
         weights = [-2 * precision * expected, precision, np.full((len(counts), 1), 1 / floor)]
         return cls(
             centre,
-            shortened(np.vstack([axes, turn.T @ axes])),
+            in_bfloat16(np.vstack([axes, turn.T @ axes])),
             np.hstack(weights).astype(np.float32),
             (precision * expected**2).sum(axis=1).astype(np.float32),
         )
@@ -79,39 +78,14 @@ class ClassDistance:
         project, combine = engine.affine(self.axes), engine.affine(self.weights, self.bias)
 
         def distances(features: Array) -> Array:
-            rows = _centred_roots(engine, features, self.centre)
-            return combine(_terms(engine, rows, project(rows)))
+            """From the turned coordinates, their squares, and what lies outside the axes."""
+            rows = signed_roots(features) - self.centre
+            projected, rank = project(rows), len(self.axes) // 2
+            along, turned = projected[:, :rank], projected[:, rank:]
+            outside = np.square(rows).sum(axis=1) - np.square(along).sum(axis=1)
+            return combine(np.concatenate([turned, np.square(turned), outside[:, None]], axis=1))
 
         return distances
 
-    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
         return {"distance": evidence[np.arange(len(logits)), logits.argmax(axis=1)]}
-
-
-def _plain_centred_roots(features: Array, centre: Array) -> Array:
-    """Activations have heavy tails; their square roots are much nearer to Gaussian."""
-    return np.copysign(np.sqrt(np.abs(features)), features) - centre
-
-
-_centred_roots = twin_of(_plain_centred_roots, 2, 1)(_plain_centred_roots)
-
-
-def _plain_terms(rows: Array, projected: Array) -> Array:
-    """The turned coordinates, their squares, and the squared length outside the axes."""
-    along, turned = np.hsplit(projected, 2)
-    outside = np.square(rows).sum(axis=1) - np.square(along).sum(axis=1)
-    return np.hstack([turned, np.square(turned), outside[:, None]])
-
-
-@twin_of(_plain_terms, 2, 2, layout="C")
-def _terms(rows: Array, projected: Array) -> Array:
-    rank = projected.shape[1] // 2
-    terms = np.empty((len(rows), 2 * rank + 1), np.float32)
-    for row in range(len(rows)):
-        outside = np.square(rows[row]).sum()
-        for axis in range(rank):
-            turned = projected[row, rank + axis]
-            terms[row, axis], terms[row, rank + axis] = turned, turned * turned
-            outside -= projected[row, axis] ** 2
-        terms[row, -1] = outside
-    return terms

@@ -24,7 +24,7 @@ class Voices(NamedTuple):
 
     @classmethod
     def of(cls, votes: Array, forecast: Array, taught: Array, opinions: Array) -> "Voices":
-        """`opinions` is logits [n, opinions * classes], and `taught` each class's sureness.
+        """`opinions` is logits [n, opinions * classes], and `taught` each class's familiarity.
 
         The fit images only ever speak against a class, and so never against one that they lack.
         """

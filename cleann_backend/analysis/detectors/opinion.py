@@ -10,9 +10,9 @@ from cleann_backend.engines.protocol import Engine, Operator
 
 USUAL_LEAD = 8.0
 """Votes and logits are scaled so that a fit image's first class typically leads by this."""
-HALF_SURE_AT = 2
+HALF_KNOWN_AT = 2
 WELL_KNOWN = 0.7
-"""The sureness of a class with five fit images."""
+"""The familiarity of a class with five fit images."""
 NO_VOTE = np.float32(-1e4)
 
 
@@ -25,7 +25,7 @@ class Opinion:
 
     weights: Array
     bias: Array
-    sureness: Array
+    familiarity: Array
     """Of each class, from 0 to 1 by its fit images. With none it gets no votes."""
 
     @property
@@ -36,18 +36,18 @@ class Opinion:
         return engine.affine(self.weights, self.bias)
 
     def votes(self, evidence: Array) -> Array:
-        return np.where(self.sureness, evidence[:, : len(self.sureness)], NO_VOTE)
+        return np.where(self.familiarity, evidence[:, : len(self.familiarity)], NO_VOTE)
 
     def forecast(self, evidence: Array) -> Array:
-        return evidence[:, len(self.sureness) : 2 * len(self.sureness)]
+        return evidence[:, len(self.familiarity) : 2 * len(self.familiarity)]
 
 
-def sureness_of(images: Array) -> Array:
-    return (images / (images + HALF_SURE_AT)).astype(np.float32)
+def familiarity_of(images: Array) -> Array:
+    return (images / (images + HALF_KNOWN_AT)).astype(np.float32)
 
 
-def images_behind(sureness: Array) -> Array:
-    return HALF_SURE_AT * sureness / np.maximum(1 - sureness, 1e-6)
+def images_behind(familiarity: Array) -> Array:
+    return HALF_KNOWN_AT * familiarity / np.maximum(1 - familiarity, 1e-6)
 
 
 def usual_lead(votes: Array) -> float:

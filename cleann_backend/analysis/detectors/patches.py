@@ -8,7 +8,6 @@ import numpy as np
 
 from cleann_backend.analysis.algebra.outliers import TINY, fit_whitening
 from cleann_backend.analysis.algebra.sparse import atoms_from, select_atoms
-from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.analysis.imaging.dct import (
     default_patch_size,
@@ -106,9 +105,15 @@ class PatchResidual:
         cutter = cache(lambda shape: patch_cutter(shape, self.size, engine))
         return lambda images: distance(cutter(images.shape[1:])(images)).reshape(-1, width)
 
-    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
-        peak, level = _peak_and_level(engine, evidence, self.position_weights, self.erosion)
-        return {"patch": peak, "noise": level}
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        """As lengths, not squares. The level is a geometric mean: a few patches hardly move it.
+
+        The peak passes a threshold exactly when erosion leaves some of the mask.
+        """
+        heat = self.heat(evidence)
+        peak = np.sqrt(erode(heat, self.erosion).max(axis=(1, 2), initial=0))
+        logs = np.log(heat + np.float32(NOISE_FLOOR)).sum(axis=(1, 2), dtype=float)
+        return {"patch": peak, "noise": np.exp(logs / (2 * self.width)).astype(np.float32)}
 
     def heat(self, evidence: Array) -> Array:
         return evidence.reshape(-1, *self.grid) * self.position_weights
@@ -127,38 +132,6 @@ class PatchResidual:
         transform = engine.affine(basis)
         distance = engine.residual_distance(self.atoms, self.sparsity, self.whitening, self.bias)
         return lambda patches: distance(transform(patches))
-
-
-def _plain_peak_and_level(distances: Array, weights: Array, erosion: int) -> Array:
-    """As lengths, not squares. The level is a geometric mean: a few patches hardly move it.
-
-    The peak passes a threshold exactly when erosion leaves some of the mask.
-    """
-    heat = distances.reshape(-1, *weights.shape) * weights
-    peak = np.sqrt(erode(heat, erosion).max(axis=(1, 2), initial=0))
-    level = np.exp(np.log(heat + np.float32(NOISE_FLOOR)).mean(axis=(1, 2), dtype=float) / 2)
-    return np.array([peak, level], np.float32)
-
-
-@twin_of(_plain_peak_and_level, 2, 2, integers=1)
-def _peak_and_level(distances: Array, weights: Array, erosion: int) -> Array:
-    found, heat = np.empty((2, len(distances)), np.float32), np.empty(weights.shape, np.float32)
-    rows, columns = weights.shape
-    for image in range(len(distances)):
-        logs, peak = 0.0, np.float32(0)
-        for y in range(rows):
-            for x in range(columns):
-                heat[y, x] = distances[image, y * columns + x] * weights[y, x]
-                logs += np.log(heat[y, x] + np.float32(NOISE_FLOOR))
-        for top in range(rows - erosion + 1):
-            for left in range(columns - erosion + 1):
-                least = heat[top, left]
-                for y in range(top, top + erosion):
-                    for x in range(left, left + erosion):
-                        least = min(least, heat[y, x])
-                peak = max(peak, least)
-        found[0, image], found[1, image] = np.sqrt(peak), np.exp(logs / (2 * heat.size))
-    return found
 
 
 def _dictionary_size(recipe: Recipe, patch_size: int) -> tuple[int, int]:

@@ -6,17 +6,16 @@ from typing import ClassVar, Self
 import numpy as np
 
 from cleann_backend.analysis.algebra.linear import Moments
-from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.detectors.opinion import (
     USUAL_LEAD,
     Opinion,
+    familiarity_of,
     shortfall,
-    sureness_of,
     usual_lead,
 )
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.engines.protocol import Engine, shortened
+from cleann_backend.engines.protocol import in_bfloat16
 
 VOTE_SHRINKAGE, FORECAST_SHRINKAGE = 3.0, 1.0
 """As shares of the mean variance: that within classes, and the whole."""
@@ -50,41 +49,19 @@ class LayerProbe(Opinion):
 
         votes = (rows @ voting.T + offsets)[:, counts > 0]
         scale = USUAL_LEAD / usual_lead(votes)
-        weights = shortened(np.vstack([scale * voting, forecasting]))
+        weights = in_bfloat16(np.vstack([scale * voting, forecasting]))
         bias = np.concatenate([scale * offsets, logits.mean(axis=0)]) - weights @ centre
         return cls(
-            weights, bias.astype(np.float32), sureness_of(counts * sample.images / len(rows))
+            weights, bias.astype(np.float32), familiarity_of(counts * sample.images / len(rows))
         )
 
-    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
-        dissent, excess = _dissent_and_excess(engine, evidence, logits, self.sureness)
-        return {"dissent": dissent, "excess": excess}
-
-
-def _plain_dissent_and_excess(evidence: Array, logits: Array, sureness: Array) -> Array:
-    """Dissent is how far below the top the victim puts the class voted for, on average."""
-    (votes, forecast), labels = np.hsplit(evidence, 2), logits.argmax(axis=1)
-    dissent = sureness[labels] * shortfall(np.where(sureness, votes, -np.inf), logits)
-    excess = -logits.mean(axis=1) - forecast[np.arange(len(labels)), labels]
-    return np.array([dissent, excess], np.float32)
-
-
-@twin_of(_plain_dissent_and_excess, 2, 2, 1)
-def _dissent_and_excess(evidence: Array, logits: Array, sureness: Array) -> Array:
-    count, classes = logits.shape
-    found = np.empty((2, count), np.float32)
-    for row in range(count):
-        votes, forecast = evidence[row, :classes], evidence[row, classes:]
-        label, most, total, short = logits[row].argmax(), -np.inf, 0.0, 0.0
-        for other in range(classes):
-            most = max(most, votes[other]) if sureness[other] else most
-        for other in range(classes):
-            odds = np.exp(votes[other] - most) if sureness[other] else 0.0
-            total += odds
-            short -= odds * logits[row, other]
-        found[0, row] = sureness[label] * short / total
-        found[1, row] = -logits[row].mean() - forecast[label]
-    return found
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        labels = logits.argmax(axis=1)
+        foreseen = self.forecast(evidence)[np.arange(len(labels)), labels]
+        return {
+            "dissent": self.familiarity[labels] * shortfall(self.votes(evidence), logits),
+            "excess": -logits.sum(axis=1) / logits.shape[1] - foreseen,
+        }
 
 
 def _readings(block: Array, sample: Sample) -> tuple[Array, Array]:

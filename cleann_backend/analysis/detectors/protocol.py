@@ -71,11 +71,8 @@ class Detector(Protocol):
     def observer(self, engine: Engine) -> Operator:
         """From what the detector reads to its evidence, [n, width]."""
 
-    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
-        """Each of `scores` for each input, high if suspicious. `logits` peak at 0.
-
-        With an `engine` that compiles, a quicker way to the same numbers may be taken.
-        """
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        """Each of `scores` for each input, high if suspicious. `logits` peak at 0."""
 
 
 class Learner(Detector, Protocol):

@@ -9,7 +9,7 @@ from cleann_backend.analysis.algebra.outliers import fit_whitening
 from cleann_backend.analysis.algebra.sparse import atoms_from, principal_axes, select_atoms
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.engines.protocol import Engine, Operator, shortened
+from cleann_backend.engines.protocol import Engine, Operator, in_bfloat16
 from cleann_backend.errors import InputError
 
 LEAST_RANK = 85
@@ -34,7 +34,7 @@ class FeatureResidual:
     @classmethod
     def fit(cls, sample: Sample, recipe: Recipe) -> Self:
         settings, engine = recipe.features, recipe.engine
-        axes = shortened(_reduction(sample.values, recipe))
+        axes = in_bfloat16(_reduction(sample.values, recipe))
         signals = sample.values @ axes.T
         count = settings.atoms or recipe.traits.feature_atoms
         # With nearly as many atoms as dimensions, the residual is only rounding.
@@ -59,7 +59,7 @@ class FeatureResidual:
         distance = engine.residual_distance(self.atoms, self.sparsity, self.whitening, self.bias)
         return lambda features: distance(reduce(features))[:, None]
 
-    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
         return {"residual": np.sqrt(evidence[:, 0])}
 
     def denoiser(self, engine: Engine) -> Operator:

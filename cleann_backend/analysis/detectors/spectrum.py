@@ -42,7 +42,7 @@ class SpectrumPeak:
     def observer(self, engine: Engine) -> Operator:
         return engine.spectrum_peak(self.weights, self._bases, WINDOW, QUIET)
 
-    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
         return {"spectrum": evidence[:, 0]}
 
     def transform(self, images: Array) -> Array:

@@ -1,25 +1,23 @@
 """A second opinion that shares nothing with the victim, read from the witness's embedding."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from cleann_backend.analysis.algebra.linear import Moments
-from cleann_backend.analysis.compiled import twin_of
 from cleann_backend.analysis.detectors.joining import Voices
 from cleann_backend.analysis.detectors.opinion import (
     NO_VOTE,
     USUAL_LEAD,
     Opinion,
+    familiarity_of,
     shortfall,
-    sureness_of,
     usual_lead,
 )
 from cleann_backend.analysis.detectors.protocol import Recipe, Sample
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.engines.protocol import Engine, Operator, shortened
+from cleann_backend.engines.protocol import Engine, Operator, in_bfloat16
 
 ROWS_FOR_LEADS = 2000
 OBJECTION_WEIGHT, OBJECTION_CAP = 0.45, 1.0
@@ -50,16 +48,16 @@ class Witness(Opinion):
     scores: ClassVar[dict[str, float]] = {"witness": 0.1, "dispute": 0.5, "surprise": 1.0}
 
     logit_scale: float
-    objection_weight: float = 0.2
-    objection_cap: float = np.inf
-    """How much of the votes' objection counts in `surprise`. The defaults are format 2's.
+    objection_weight: float
+    objection_cap: float
+    """How much of the votes' objection counts in `surprise`.
 
     Agreement counts in full, but the cap keeps the victim's honest mistakes out of the tail.
     """
     trust: Array = field(default_factory=lambda: np.empty(0, np.float32))
     """`Voices.trust`, if it hears classifiers that know the classes already."""
     taught: Array = field(default_factory=lambda: np.empty(0, np.float32))
-    """Then the `sureness` that the fit images alone gave."""
+    """Then the `familiarity` that the fit images alone gave."""
     columns: Array = field(default_factory=lambda: np.empty(0, np.int64))
     """If its encoder is such a classifier, which part of the embedding is each class's logit."""
 
@@ -76,11 +74,11 @@ class Witness(Opinion):
         voting *= USUAL_LEAD / usual_lead(sample.values @ seen[:, :-1].T + seen[:, -1])
         voting[images == 0, -1] = NO_VOTE
         readings = np.vstack([voting, forecasting, _remoteness(moments)])
-        weights = shortened(readings[:, :-1])
+        weights = in_bfloat16(readings[:, :-1])
         bias = readings[:, -1] + (readings[:, :-1] - weights) @ moments.centre
         scale = USUAL_LEAD / max(float(np.median(-sample.logits.mean(axis=1))), 1e-6)
-        bias, sureness = bias.astype(np.float32), sureness_of(images)
-        return cls(weights, bias, sureness, scale, OBJECTION_WEIGHT, OBJECTION_CAP)
+        bias, familiarity = bias.astype(np.float32), familiarity_of(images)
+        return cls(weights, bias, familiarity, scale, OBJECTION_WEIGHT, OBJECTION_CAP)
 
     def observer(self, engine: Engine) -> Operator:
         """Its rows hold the embedding, and after it any opinions that it hears."""
@@ -90,9 +88,9 @@ class Witness(Opinion):
         return lambda rows: self.joined(read(rows[:, :width]), rows[:, width:])
 
     def trusting(self, trust: Array, earned: float) -> Self:
-        """`earned` is the sureness that the opinions give every class."""
-        sureness = 1 - (1 - self.sureness) * np.float32(1 - earned)
-        return replace(self, trust=trust, taught=self.sureness, sureness=sureness)
+        """`earned` is the familiarity that the opinions give every class."""
+        familiarity = 1 - (1 - self.familiarity) * np.float32(1 - earned)
+        return replace(self, trust=trust, taught=self.familiarity, familiarity=familiarity)
 
     def joined(self, evidence: Array, opinions: Array) -> Array:
         votes, forecast, remoteness = self.testimony(evidence)
@@ -101,19 +99,34 @@ class Witness(Opinion):
 
     @staticmethod
     def testimony(evidence: Array) -> Testimony:
-        return Testimony(*np.hsplit(evidence, 3))
+        classes = evidence.shape[1] // 3
+        return Testimony(
+            evidence[:, :classes], evidence[:, classes:-classes], evidence[:, -classes:]
+        )
 
     def remoteness(self, evidence: Array) -> Array:
         """Of each input, from the nearest class that has fit images."""
-        return self.testimony(evidence).remoteness[:, self.sureness > 0].min(axis=1)
+        return self.testimony(evidence).remoteness[:, self.familiarity > 0].min(axis=1)
 
-    def judge(self, evidence: Array, logits: Array, engine: Engine | None = None) -> Arrays:
-        found = _scores(engine, evidence, logits, self.sureness, self._settings)
-        return {"witness": found[0], "dispute": found[1], "surprise": found[2]}
+    def judge(self, evidence: Array, logits: Array) -> Arrays:
+        """The objection is how far another class outvotes the victim's.
 
-    @cached_property
-    def _settings(self) -> Array:
-        return np.array([self.logit_scale, self.objection_weight, self.objection_cap], np.float32)
+        The excess is how far the victim's lead, over its next class and over all, passes the
+        forecast.
+        """
+        (votes, forecast, _), labels = self.testimony(evidence), logits.argmax(axis=1)
+        tables, own = np.array([votes, forecast, logits]), np.s_[:, np.arange(len(labels)), labels]
+        given = tables[own]
+        tables[own] = -np.inf
+        by_votes, foreseen, lead = given - tables.max(axis=2)
+        objection = -self.familiarity[labels] * np.minimum(by_votes, 2 * USUAL_LEAD)
+        excess = (lead - foreseen - logits.sum(axis=1) / logits.shape[1] - given[1]) / 2
+        firm, capped = np.maximum(objection, 0), np.minimum(objection, self.objection_cap)
+        return {
+            "witness": firm,
+            "dispute": firm * shortfall(votes, logits) * self.logit_scale,
+            "surprise": excess * self.logit_scale + self.objection_weight * capped,
+        }
 
 
 def least_thresholds(images: int) -> dict[str, float]:
@@ -133,51 +146,3 @@ def _remoteness(moments: Moments) -> Array:
     within = max(1 - moments.counts @ lengths / moments.counts.sum(), 1e-4) / freedom
     expected = within * (1 + 1 / np.maximum(images, 1))
     return np.column_stack([-2 * means, 1 + lengths]) / expected[:, None]
-
-
-def _plain_scores(evidence: Array, logits: Array, sureness: Array, settings: Array) -> Array:
-    """The objection is how far another class outvotes the victim's.
-
-    The excess is how far the victim's lead, over its next class and over all, passes the forecast.
-    """
-    (scale, weight, cap), (votes, forecast, _) = settings, np.hsplit(evidence, 3)
-    labels = logits.argmax(axis=1)
-    own = labels[:, None] == np.arange(logits.shape[1])
-
-    def lead(table: Array) -> Array:
-        return table[own] - np.where(own, -np.inf, table).max(axis=1)
-
-    objection = -sureness[labels] * np.minimum(lead(votes), 2 * USUAL_LEAD)
-    excess = (lead(logits) - lead(forecast) - logits.mean(axis=1) - forecast[own]) / 2
-    firm = np.maximum(objection, 0)
-    dispute = firm * shortfall(votes, logits) * scale
-    return np.array(
-        [firm, dispute, excess * scale + weight * np.minimum(objection, cap)], np.float32
-    )
-
-
-@twin_of(_plain_scores, 2, 2, 1, 1)
-def _scores(evidence: Array, logits: Array, sureness: Array, settings: Array) -> Array:
-    (count, classes), (scale, weight, cap) = logits.shape, settings
-    found = np.empty((3, count), np.float32)
-    for row in range(count):
-        votes, forecast = evidence[row, :classes], evidence[row, classes : 2 * classes]
-        label = logits[row].argmax()
-        rival_vote, rival_forecast, rival_logit = votes[label] - 2 * USUAL_LEAD, -np.inf, -np.inf
-        for other in range(classes):
-            if other != label:
-                rival_vote = max(rival_vote, votes[other])
-                rival_forecast = max(rival_forecast, forecast[other])
-                rival_logit = max(rival_logit, logits[row, other])
-        most, total, short = max(rival_vote, votes[label]), 0.0, 0.0
-        for other in range(classes):
-            odds = np.exp(votes[other] - most)
-            total += odds
-            short -= odds * logits[row, other]
-        objection = sureness[label] * (rival_vote - votes[label])
-        over_rival = -rival_logit - (forecast[label] - rival_forecast)
-        excess = (over_rival + (-logits[row].mean() - forecast[label])) / 2
-        found[0, row] = firm = np.maximum(objection, 0)
-        found[1, row] = firm * short / total * scale
-        found[2, row] = excess * scale + weight * np.minimum(objection, cap)
-    return found

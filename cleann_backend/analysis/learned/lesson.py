@@ -2,7 +2,6 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from typing import Self
 
 import numpy as np
 from pydantic import AwareDatetime
@@ -19,7 +18,7 @@ PLAIN, NEARLY_ALL = 2.0, 0.95
 
 
 class Evidence(Record):
-    """Why the shield believes in a trigger. Formats 1 and 2 kept none."""
+    """Why the shield believes in a trigger."""
 
     first_learned: AwareDatetime | None = None
     last_changed: AwareDatetime | None = None
@@ -61,11 +60,6 @@ class Lesson:
     """The layers of the inputs that it was learned from, to improve it or to carry it over."""
     seen: Array = field(default_factory=lambda: np.empty(0, np.int64))
     """Digests of the inputs that it has taken into account."""
-
-    @classmethod
-    def of_pattern(cls, pattern: Trigger) -> Self:
-        """All that formats 1 and 2 knew of a trigger."""
-        return cls(lesson_id(pattern.target, pattern.add), pattern)
 
     @property
     def target(self) -> int:

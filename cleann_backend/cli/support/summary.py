@@ -24,7 +24,7 @@ def _victim(blueprint: Blueprint) -> Iterator[tuple[str, str]]:
         yield "Split at", _tensor(spec.features)
     else:
         yield "Split at", f"its output; {counted(spec.tapped, 'feature')} read on the way"
-    yield "Output", _tensor(spec.output) + ", with class names" * bool(spec.class_names)
+    yield "Output", _tensor(spec.output) + (", with class names" if spec.class_names else "")
     yield from (("Note", note) for note in spec.notes)
 
 

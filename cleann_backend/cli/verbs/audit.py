@@ -131,5 +131,6 @@ def _as_text(result: "Audit") -> str:
         "What this audit cannot know": result.limits,
     }
     for title, sentences in sections.items():
-        lines += ["", title, *(f"  {each}" for each in sentences)] * bool(sentences)
+        if sentences:
+            lines += ["", title, *(f"  {each}" for each in sentences)]
     return "\n".join(map(printable, lines))

@@ -17,7 +17,8 @@ def health(
     with RemoteShield(target, timeout=timeout, retries=0) as shield:
         warning = shield.check_health()
     facts = shield.facts
-    watching = " It only watches: clients get the victim's own answers." * (facts.mode == "watch")
     if warning:
         warn(warning)
-    print(f"{facts.name} is healthy, at generation {facts.generation}.{watching}")
+    print(f"{facts.name} is healthy, at generation {facts.generation}.")
+    if facts.mode == "watch":
+        print("It only watches: clients get the victim's own answers.")

@@ -1,23 +1,19 @@
 """Lay weights out for the kernels, and wrap the kernels as operators."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import wraps
-from typing import Any, TypeVar, cast
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from cleann_backend.arrays import Array
 from cleann_backend.engines import checks
-from cleann_backend.engines.cpu import kernels, pictures, shortlist, spectra
+from cleann_backend.engines.cpu import firing, kernels, pictures, shortlist, spectra
 from cleann_backend.engines.cpu.jit import Compiled, Kernel
 from cleann_backend.engines.cpu.layout import PANEL, as_panels, halved, padded, triangular, zeros
 from cleann_backend.engines.cpu.target import LANES
 from cleann_backend.engines.cpu.threads import default_threads, run_shared
-from cleann_backend.engines.fallback import warn_of_no_compiler
-from cleann_backend.engines.numpy import NumpyEngine
 from cleann_backend.engines.protocol import Engine, Operator
-from cleann_backend.errors import CleannError
 
 MAX_GRAM_ATOMS = 4096
 """Past this (64 MB), every step of OMP correlates the residual with the atoms anew."""
@@ -31,49 +27,25 @@ _SHARE_COST = 10_000_000
 """Multiplications, about a tenth of a millisecond: less is not worth waking a thread for."""
 
 
-Method = TypeVar("Method", bound=Callable[..., Operator])
-
-
-def _or_plain(method: Method) -> Method:
-    """If its kernel cannot be compiled, the numpy engine's operator is given."""
-
-    @wraps(method)
-    def build(engine: Engine, *arguments: Any, **named: Any) -> Operator:
-        try:
-            return method(engine, *arguments, **named)
-        except (CleannError, MemoryError):
-            raise
-        except Exception as error:  # A broken compiler may raise anything.
-            plain = getattr(NumpyEngine(), method.__name__)(*arguments, **named)
-            warn_of_no_compiler(error)
-            return plain
-
-    return cast(Method, build)
-
-
 class CpuEngine(Engine):
     """A row's result is the same to the last bit in any batch and on any number of `threads`."""
-
-    compiles = True
 
     def __init__(self, threads: int | None = None) -> None:
         checks.threads(threads)
         self.threads = threads or default_threads()
+        self.affine(np.ones((1, 1), np.float32))  # A compiler that does not work must show it now.
 
-    @_or_plain
     def sparse_residual(self, atoms: Array, sparsity: int) -> Operator:
         settings = _dictionary(atoms, sparsity)
         length, cost = atoms.shape[1], _cost(atoms, settings["sparsity"])
         return self._operator(kernels.sparse_residual, settings, length, (length,), cost)
 
-    @_or_plain
     def affine(self, weights: Array, bias: Array | None = None) -> Operator:
         offsets = padded(checks.affine_bias(weights, bias), PANEL)
         settings = {"panels": halved(as_panels(weights)), "bias": offsets}
         outputs, length = weights.shape
         return self._operator(kernels.affine, settings, length, (outputs,), weights.size)
 
-    @_or_plain
     def residual_distance(
         self, atoms: Array, sparsity: int, whitening: Array, bias: Array
     ) -> Operator:
@@ -84,23 +56,27 @@ class CpuEngine(Engine):
         cost = _cost(atoms, settings["sparsity"]) + whitening.size // 2
         return self._operator(kernels.residual_distance, settings, atoms.shape[1], (), cost)
 
-    @_or_plain
     def cutter(self, shape: tuple[int, ...], size: int) -> Operator:
         return pictures.cutter(shape, size) if size in (4, 8) else super().cutter(shape, size)
 
-    @_or_plain
+    def windows(self, shape: tuple[int, ...], size: int) -> Operator:
+        return firing.windows(shape, size)
+
+    def firing(self, atoms: int, quiet: float, down: Array, across: Array) -> Operator:
+        if atoms % LANES:
+            return super().firing(atoms, quiet, down, across)
+        return firing.firing(atoms, quiet, down, across)
+
     def resizer(self, down: Array, across: Array) -> Operator:
         if all(pictures.suits(1, *sides) for sides in zip(down.shape, across.shape, strict=True)):
             return pictures.resizer(down, across)
         return super().resizer(down, across)
 
-    @_or_plain
     def spectrum_power(self, weights: Array, bases: Sequence[Array]) -> Operator:
         if pictures.suits(*weights.shape):
             return spectra.power_finder(weights, bases[0])
         return super().spectrum_power(weights, bases)
 
-    @_or_plain
     def spectrum_peak(
         self, weights: Array, bases: Sequence[Array], window: int, quiet: float
     ) -> Operator:

@@ -33,13 +33,13 @@ def cutter(shape: tuple[int, ...], size: int) -> Operator:
 def resizer(down: Array, across: Array) -> Operator:
     """From planes to `down.T @ plane @ across`, where each column of the two has one short band."""
     (height, rows), (width, columns) = down.shape, across.shape
-    bands = dict(zip(("down", "down_from"), _bands(down), strict=True))
-    bands.update(zip(("across", "across_from"), _bands(across), strict=True))
+    bands = dict(zip(("down", "down_from"), bands_of(down), strict=True))
+    bands.update(zip(("across", "across_from"), bands_of(across), strict=True))
     resize = image_operator(_resize, height * width, rows * columns, width=width, **bands)
     return lambda x: resize(x.reshape(-1, height * width)).reshape(len(x), -1, rows, columns)
 
 
-def _bands(weights: Array) -> tuple[Array, Array]:
+def bands_of(weights: Array) -> tuple[Array, Array]:
     """Each column's band, as a row, and where it starts."""
     used = weights != 0
     firsts, lasts = used.argmax(axis=0), len(used) - used[::-1].argmax(axis=0)

@@ -147,7 +147,7 @@ class _Step:
     def _hear(self, opinions: Array, logits: Array, trusted: Array) -> None:
         """So few weights need no folds of their own."""
         votes, forecast, remoteness = Witness.testimony(self.evidence)
-        taught = self._folds.of_each_image(lambda witness: witness.sureness)
+        taught = self._folds.of_each_image(lambda witness: witness.familiarity)
         voices = Voices.of(votes, forecast, taught, opinions)
         clean = Voices(*([table[trusted] for table in kind] for kind in voices))
         trust, earned = clean.trust(logits[trusted]), clean.earned(logits[trusted])

@@ -174,8 +174,8 @@ class _Fit:
             more["witness"], more["witness_catch"] = EstimatedRecall(validation).summary(
                 used, config.fpr
             )
-            sureness = validation.witness().sureness
-            more["thin_classes"] = tuple(np.flatnonzero(sureness < WELL_KNOWN).tolist())
+            familiarity = validation.witness().familiarity
+            more["thin_classes"] = tuple(np.flatnonzero(familiarity < WELL_KNOWN).tolist())
             more["images"] = summary.images + len(self._further)
         summary = summary.model_copy(update=more)
         advice = warnings(summary, logits, odd, self._victim.spec, config)
@@ -189,7 +189,7 @@ class _Fit:
             layers_width=activations.samples["layer_rows"].values.shape[1]
             if config.traits.taps_layers
             else 0,
-            eye=validation.encoder if validation else None,
+            encoder=validation.encoder if validation else None,
             hard_look=hard_look,
             policy=current_policy(),
             second_model=self._second_model,
@@ -245,7 +245,9 @@ class _Fit:
             validation.objections[kept] if validation else np.empty(0, np.float32),
             float(np.quantile(validation.remoteness[kept], 0.99)) if validation else np.inf,
             self._copy_distance,
-            vouched=bool(witness and witness.trust.size and witness.sureness.min() >= WELL_KNOWN),
+            vouched=bool(
+                witness and witness.trust.size and witness.familiarity.min() >= WELL_KNOWN
+            ),
         )
 
     @property

@@ -80,7 +80,7 @@ def check_scaling(victim: Victim, images: Images, preprocess: Preprocess) -> Non
         return
     trial = _Trial(victim, some)
     present = trial.answers(preprocess)
-    if not present.sureness < 1 - SURER_BY:
+    if not present.confidence < 1 - SURER_BY:
         return
     geometry = preprocess.model_dump(exclude={*SCALING, "channel_order"})
     better = []
@@ -89,12 +89,12 @@ def check_scaling(victim: Victim, images: Images, preprocess: Preprocess) -> Non
         if colours in (0, victim.spec.image_shape[0]) or scaling["mean"] == (0.5,):
             other = trial.rival(Preprocess(**geometry, **scaling), present)
             if other and trial.is_plainly_better(other, present):
-                better.append((other.sureness, words, np.mean(other.labels != present.labels)))
+                better.append((other.confidence, words, np.mean(other.labels != present.labels)))
     if better:
-        sureness, words, differing = max(better)
+        confidence, words, differing = max(better)
         raise InputError(
             f"The images are probably not scaled as the victim expects. With `preprocess: {words}` "
-            f"it is {sureness:.0%} sure of its answers and not {present.sureness:.0%}, and "
+            f"it is {confidence:.0%} sure of its answers and not {present.confidence:.0%}, and "
             f"{differing:.0%} of them change. Put what your clients use into a file, and give it "
             "with --config. `preprocess: {scale: 1/255}` insists on pixels from 0 to 1."
         )
@@ -103,7 +103,7 @@ def check_scaling(victim: Victim, images: Images, preprocess: Preprocess) -> Non
 class _Answers(NamedTuple):
     planes: Array
     labels: Array
-    sureness: float
+    confidence: float
     lead: float
     variety: float
     """The entropy of the labels."""
@@ -122,10 +122,10 @@ class _Trial:
         planes, parts = self._planes(preprocess), []
         if np.array_equal(planes, present.planes):
             return None
-        doubt_left = len(planes) * (1 - max(present.sureness, LEAST_SURE))
+        doubt_left = len(planes) * (1 - max(present.confidence, LEAST_SURE))
         for logits in self._logits(planes):
             parts.append(logits)
-            if (doubt_left := doubt_left - np.sum(1 - _sureness(logits))) < 0:
+            if (doubt_left := doubt_left - np.sum(1 - _confidence(logits))) < 0:
                 return None
         return _answers(planes, np.concatenate(parts))
 
@@ -133,7 +133,7 @@ class _Trial:
         # A wrong scaling can also leave a victim fairly sure that every image is the same thing.
         unfolded = other.variety > present.variety + 1 and self._steadiness(other) >= STEADY
         if not (
-            other.sureness > max(present.sureness + SURER_BY * (not unfolded), LEAST_SURE)
+            other.confidence > max(present.confidence + SURER_BY * (not unfolded), LEAST_SURE)
             and other.lead < MOST_LEAD
             and np.mean(other.labels != present.labels) >= LEAST_DIFFERING
             and other.variety > present.variety - 0.15
@@ -167,13 +167,13 @@ class _Trial:
 
 
 def _answers(planes: Array, logits: Array) -> _Answers:
-    labels, sureness = logits.argmax(axis=1), float(_sureness(logits).mean())
+    labels, confidence = logits.argmax(axis=1), float(_confidence(logits).mean())
     shares = np.unique(labels, return_counts=True)[1] / len(labels)
     lead = -float(np.median(np.sort(logits)[:, -2]))
-    return _Answers(planes, labels, sureness, lead, float(-shares @ np.log(shares)))
+    return _Answers(planes, labels, confidence, lead, float(-shares @ np.log(shares)))
 
 
-def _sureness(logits: Array) -> Array:
+def _confidence(logits: Array) -> Array:
     with np.errstate(all="ignore"):
         return softmax(logits).max(axis=1)
 

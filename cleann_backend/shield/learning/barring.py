@@ -44,17 +44,17 @@ class Bars:
         for lesson in barred:
             hits = plain_hits(lesson, seen) & free & ~np.isin(seen.digests, lesson.seen)
             if (count := np.count_nonzero(hits)) >= LEAST_RETURNING:
-                self.note(lesson, count)
+                self._note(lesson, count)
         return seen[~(_carriers(barred, seen) & free)]
 
     def refuse(self, draft: Lesson) -> bool:
         """Whether a new lesson would be a barred one over again."""
         twin = next((each for each in self.lessons if _are_alike(draft, each)), None)
         if twin:
-            self.note(twin, draft.evidence.images)
+            self._note(twin, draft.evidence.images)
         return twin is not None
 
-    def note(self, lesson: Lesson, inputs: int) -> None:
+    def _note(self, lesson: Lesson, inputs: int) -> None:
         earlier = self._returns.get(lesson.id)
         most = max(int(inputs), earlier.inputs if earlier else 0)
         self._returns[lesson.id] = Return(lesson.id, lesson.target, most)

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from cleann_backend.analysis.calibration import Limit
-from cleann_backend.analysis.detectors import TintMatch, TriggerMatch
+from cleann_backend.analysis.detectors import TRIGGER_SCORES, TriggerDetector
 from cleann_backend.analysis.learned.baseline import Baseline, Discriminant
 from cleann_backend.analysis.learned.lesson import GUARD, Lesson
 from cleann_backend.errors import InputError
@@ -20,32 +20,21 @@ MOST_LESSONS, MOST_SPENT = 16, 4000
 
 
 def with_lessons(blueprint: Blueprint, lessons: Sequence[Lesson]) -> Blueprint:
-    """The matched filters of a shield without a baseline go with their class's last lesson."""
+    """A detector that finds triggers in the image goes with the last lesson of its classes."""
     if baseline := blueprint.baseline:
         lessons = within_budget(lessons, baseline, blueprint.config.fpr)
-    targets, detectors = [lesson.target for lesson in lessons], []
-    for each in blueprint.detectors:
-        if isinstance(each, TriggerMatch | TintMatch):
-            if not (kept := np.isin(each.targets, targets)).any():
-                continue
-            rows = ("templates",) if isinstance(each, TriggerMatch) else ("laws", "thresholds")
-            each = replace(each, **{name: getattr(each, name)[kept] for name in (*rows, "targets")})
-        detectors.append(each)
+    targets = [lesson.target for lesson in lessons]
+    own = (
+        d.aimed_at(targets) if isinstance(d, TriggerDetector) else d for d in blueprint.detectors
+    )
+    detectors = tuple(detector for detector in own if detector.width)
     scores = {name for each in detectors for name in each.scores}
     scores |= {"trigger" for lesson in lessons if lesson.recognises}
     scores |= {GUARD for lesson in lessons if lesson.guards}
-    learned = ("trigger", "tint", GUARD)
+    learned = (*TRIGGER_SCORES, GUARD)
     limits = {name: limit for name, limit in blueprint.limits.items() if name not in learned}
     limits |= {name: Limit(usual=0, threshold=1) for name in learned if name in scores}
-    patterns = tuple(lesson.pattern for lesson in lessons)
-    return replace(
-        blueprint,
-        detectors=tuple(detectors),
-        limits=limits,
-        trigger=patterns[-1] if patterns else None,
-        earlier_triggers=patterns[:-1],
-        lessons=tuple(lessons),
-    )
+    return replace(blueprint, detectors=detectors, limits=limits, known_triggers=tuple(lessons))
 
 
 def recognising(lesson: Lesson, found: Discriminant | None) -> Lesson:
@@ -126,7 +115,7 @@ def carried_over(old: Blueprint, new: Blueprint) -> Blueprint:
     """`new`, with the lessons of `old`. Their thresholds are set again, on the new fit images."""
     if (baseline := new.baseline) is None:
         raise InputError("The paper preset tries no repairs, so it can keep no trigger.")
-    filters = [each for each in old.detectors if isinstance(each, TriggerMatch | TintMatch)]
+    filters = [each for each in old.detectors if isinstance(each, TriggerDetector)]
     detectors = (*new.detectors, *filters)
     new = replace(
         new, detectors=detectors, forgotten=old.forgotten, spent=old.spent, barred=old.barred

@@ -23,9 +23,6 @@ from cleann_backend.shield.learning.lessons import (
 from cleann_backend.shield.learning.patterns import (
     LEAST_UNDONE,
     best_pattern,
-    is_outdone,
-    mends,
-    with_matched_filter,
 )
 from cleann_backend.shield.learning.report import Act, Change, LearnedTrigger
 from cleann_backend.shield.learning.sightings import Observer, Sightings
@@ -48,6 +45,18 @@ class NothingToLearnError(InputError):
     def __init__(self, message: str, returns: tuple[Return, ...] = ()) -> None:
         super().__init__(message)
         self.returns = returns
+
+
+def baseline_of(blueprint: Blueprint) -> Baseline:
+    """Raise if the shield cannot learn."""
+    if blueprint.config.traits.denoises:
+        raise InputError("The paper preset tries no repairs, so it cannot learn a trigger.")
+    if blueprint.baseline is None:
+        raise InputError(
+            "This shield is too old to learn: it kept no record of its fit images. Fit it again "
+            "with --triggers-from, which keeps the triggers that it knows."
+        )
+    return blueprint.baseline
 
 
 def learn_triggers(
@@ -74,6 +83,7 @@ class _Teacher:
         self, blueprint: Blueprint, observer: Observer, images: Images, traffic: Images
     ) -> None:
         self.blueprint, self._observer, self._images = blueprint, observer, images
+        self._baseline = baseline_of(blueprint)
         self.given, self.bars = observer.sightings(images), Bars(blueprint.barred)
         self.seen = self.given and self.bars.screened(self.given, blueprint.known_triggers)
         self._traffic = observer.sightings(traffic, quarantined=False)
@@ -108,41 +118,38 @@ class _Teacher:
 
     def teach_across_classes(self) -> None:
         """For one trigger that gives many classes. Only a pattern that can be undone will do."""
-        seen, baseline = self.seen, self.blueprint.baseline
+        seen = self.seen
         assert seen is not None
         pool = self._unexplained(seen[seen.contradicted], ANY_CLASS)
         commonest = np.bincount(pool.labels).max(initial=0)
-        if baseline and commonest <= MOST_IN_ONE_CLASS * len(pool):
-            self._learn(pool, ANY_CLASS, baseline, proof_needed=True)
+        if commonest <= MOST_IN_ONE_CLASS * len(pool):
+            self._learn(pool, ANY_CLASS, proof_needed=True)
         for lesson in self._of_class(ANY_CLASS):
-            if baseline and not self._turned(lesson):
-                self._review(lesson, seen, baseline)
+            if not self._turned(lesson):
+                self._review(lesson, seen)
 
     def teach(self, target: int) -> None:
         assert self.seen is not None
         given = self.seen[self.seen.labels == target]
-        if (baseline := self.blueprint.baseline) is None:
-            self._learn_pattern(given, target)
-            return
         for candidates, proof_needed in (given.contradicted, False), (given.flagged, True):
             pool = given[candidates & ~given.junk]
-            while self._learn(self._unexplained(pool, target), target, baseline, proof_needed):
+            while self._learn(self._unexplained(pool, target), target, proof_needed):
                 pass
         for lesson in self._of_class(target):
             if lesson.recognises and not self._turned(lesson):
-                self._review(lesson, given, baseline)
-        self._guard(given[given.contradicted], target, baseline)
+                self._review(lesson, given)
+        self._guard(given[given.contradicted], target)
 
-    def _learn(self, pool: Sightings, target: int, baseline: Baseline, proof_needed: bool) -> bool:
+    def _learn(self, pool: Sightings, target: int, proof_needed: bool) -> bool:
         """One new trigger. Without contradictions, undoing it must free the images."""
         if len(pool) < (LEAST_FOR_PATTERN if proof_needed else LEAST_IMAGES):
             return False
         if any(np.median(each.scores(pool.rows)) > KINDRED for each in self._of_class(target)):
             return False
-        group, found = self._alike(pool[-MOST_ROWS:], target, baseline)
+        group, found = self._alike(pool[-MOST_ROWS:], target)
         if found is None:
             return False
-        lesson = recognising(self._drafted(group, target, baseline), found)
+        lesson = recognising(self._drafted(group, target), found)
         undone = lesson.undoable and lesson.evidence.sureness >= SURE
         if (proof_needed and not undone) or (self._turned(lesson) and not _is_proven(lesson)):
             return False
@@ -163,13 +170,11 @@ class _Teacher:
         kindred = any(np.median(lesson.scores(each.rows)) > KINDRED for each in known)
         return not known or (lesson.evidence.usual_score > PLAIN and not kindred)
 
-    def _alike(
-        self, pool: Sightings, target: int, baseline: Baseline
-    ) -> tuple[Sightings, Discriminant | None]:
+    def _alike(self, pool: Sightings, target: int) -> tuple[Sightings, Discriminant | None]:
         """The inputs that one discriminant recognises, each held out, and that discriminant."""
         fpr, group = self.blueprint.config.fpr, pool
         while len(group) >= LEAST_IMAGES:
-            found = baseline.discriminant(group.rows, target, fpr)
+            found = self._baseline.discriminant(group.rows, target, fpr)
             if (
                 found.recognised >= LEAST_RECOGNISED
                 and (found.held_out > 1).sum() >= LEAST_IMAGES - 1
@@ -185,7 +190,7 @@ class _Teacher:
                 break
         return pool, None
 
-    def _review(self, lesson: Lesson, given: Sightings, baseline: Baseline) -> None:
+    def _review(self, lesson: Lesson, given: Sightings) -> None:
         later = self._recognised_by(lesson)
         later = later[~np.isin(later.digests, lesson.seen)][-MOST_ROWS:]
         scores, known = lesson.scores(given.rows), self._digests(lesson.target)
@@ -196,14 +201,13 @@ class _Teacher:
         missed = np.count_nonzero(lesson.scores(fresh.rows) <= 1)
         grown = len(lesson.rows) < MOST_ROWS and len(fresh) >= GROWTH * len(lesson.rows)
         if len(fresh) >= LEAST_IMAGES and (grown or missed >= LEAST_FOR_PATTERN):
-            reviewed = self._relearned(lesson, own, fresh, baseline)
-            reasons += [f"it was learned again with {len(fresh)} more inputs"] * (
-                reviewed is not lesson
-            )
+            reviewed = self._relearned(lesson, own, fresh)
+            if reviewed is not lesson:
+                reasons.append(f"it was learned again with {len(fresh)} more inputs")
         if not lesson.confirmed and borne_out(lesson, later):
             reviewed = replace(reviewed, confirmed=True)
             reasons.append(f"{len(later)} later inputs bore it out")
-        margin = baseline.guard_margin(lesson.target)
+        margin = self._baseline.guard_margin(lesson.target)
         sure = lesson.evidence.sureness >= SURE
         if sure and not lesson.guards and np.isfinite(margin) and is_being_sent(lesson, self.seen):
             reviewed = replace(reviewed, guard_margin=margin)
@@ -211,17 +215,15 @@ class _Teacher:
         if reasons:
             self._record("improved", reviewed, ", and ".join(reasons))
 
-    def _relearned(
-        self, lesson: Lesson, own: Sightings, fresh: Sightings, baseline: Baseline
-    ) -> Lesson:
+    def _relearned(self, lesson: Lesson, own: Sightings, fresh: Sightings) -> Lesson:
         """Unless the new inputs would make it forget the old ones, as an attacker might intend."""
         old = lesson.rows[: max(MOST_ROWS - len(fresh), MOST_ROWS // 2)]
         rows = np.vstack([old, fresh.rows])[:MOST_ROWS]
-        found = baseline.discriminant(rows, lesson.target, self.blueprint.config.fpr)
+        found = self._baseline.discriminant(rows, lesson.target, self.blueprint.config.fpr)
         still = np.mean(found.held_out[: len(old)] > 1)
         if still < 0.9 * lesson.evidence.recognised or found.recognised < LEAST_RECOGNISED:
             return lesson
-        draft = self._drafted(own, lesson.target, baseline, lesson)
+        draft = self._drafted(own, lesson.target, lesson)
         if lesson.undoable and not draft.undoable:
             draft = lesson
         facts = {"images": lesson.evidence.images + len(fresh), "undone": draft.evidence.undone}
@@ -235,27 +237,27 @@ class _Teacher:
         )
         return recognising(lesson, found)
 
-    def _guard(self, pool: Sightings, target: int, baseline: Baseline) -> None:
+    def _guard(self, pool: Sightings, target: int) -> None:
         """For an attack that no discriminant recognises, such as a faint warp."""
         guarded = any(each.guards for each in self._of_class(target))
-        if guarded or np.isinf(baseline.guard_margin(target)):
+        if guarded or np.isinf(self._baseline.guard_margin(target)):
             return
         pool = self._unexplained(pool, target)
         total = len(pool) + self._contradicted_elsewhere(target)
-        if besieged(baseline, target, pool, total):
-            lesson = self._drafted(pool[-MOST_ROWS:], target, baseline)
+        if besieged(self._baseline, target, pool, total):
+            lesson = self._drafted(pool[-MOST_ROWS:], target)
             reason = f"{len(pool)} of {total} contradicted inputs were given this class"
             if not self.bars.refuse(lesson):
                 self._add(lesson, reason)
 
     def _is_attacked(self, lesson: Lesson) -> bool:
         """A busy server has a few false alarms in every class, and a guard raises its own."""
-        seen, baseline, target = self.seen, self.blueprint.baseline, lesson.target
-        if seen is None or baseline is None:
+        seen, target = self.seen, lesson.target
+        if seen is None:
             return False
         pool = seen[seen.contradicted & seen.alarming & (seen.labels == target)]
         total = len(pool) + self._contradicted_elsewhere(target)
-        return is_being_sent(lesson, seen) or besieged(baseline, target, pool, total)
+        return is_being_sent(lesson, seen) or besieged(self._baseline, target, pool, total)
 
     def _contradicted_elsewhere(self, target: int) -> int:
         seen = self.seen
@@ -264,43 +266,7 @@ class _Teacher:
             np.sum(seen.contradicted & seen.alarming & ~seen.filtered & (seen.labels != target))
         )
 
-    def _learn_pattern(self, given: Sightings, target: int) -> None:
-        """Formats 1 and 2 kept no baseline, and learn only fixed patterns and colour filters."""
-        pool = given[given.flagged & ~given.junk]
-        if pool.filtered.any() and self._is_outdone(pool[pool.filtered], target):
-            # One colour filter's score can match another's images, which it cannot restore.
-            pool = replace(pool, filtered=np.zeros(len(pool), bool))
-        pool = self._unexplained(pool, target)[-MOST_ROWS:]
-        if len(pool) < LEAST_FOR_PATTERN:
-            return
-        lesson, carriers = (
-            self._drafted(pool, target),
-            self._observer.planes(self._images, pool.places),
-        )
-        for barred in (each for each in self.bars.lessons if each.target == target):
-            if mends(self.blueprint, self._observer, carriers, barred.pattern):
-                self.bars.note(barred, len(pool))
-                return
-        matching, share = with_matched_filter(self.blueprint, self._observer, carriers, target)
-        recognised = share >= LEAST_RECOGNISED and pool.contradicted.mean() > 1 / 2
-        if not (recognised or lesson.undoable):
-            return
-        if share >= LEAST_RECOGNISED:
-            lesson = replace(
-                lesson, evidence=lesson.evidence.model_copy(update={"recognised": share})
-            )
-        reason = f"{len(pool)} flagged inputs of this class share a pattern"
-        if self._add(replace(lesson, undoable=True), reason) and share >= LEAST_RECOGNISED:
-            self.blueprint = matching
-
-    def _is_outdone(self, group: Sightings, target: int) -> bool:
-        carriers = self._observer.planes(self._images, group.places[-MOST_ROWS:])
-        known = [lesson.pattern for lesson in self._of_class(target)]
-        return is_outdone(self.blueprint, self._observer, carriers, target, known)
-
-    def _drafted(
-        self, group: Sightings, target: int, baseline: Baseline | None = None, *known: Lesson
-    ) -> Lesson:
+    def _drafted(self, group: Sightings, target: int, *known: Lesson) -> Lesson:
         carriers = self._observer.planes(self._images, group.places)
         patterns = (lesson.pattern for lesson in known)
         reading = best_pattern(self.blueprint, self._observer, carriers, target, *patterns)
@@ -308,16 +274,16 @@ class _Teacher:
             first_learned=datetime.now(UTC),
             images=len(group),
             undone=reading.inside,
-            sureness=baseline.sureness(group.leads) if baseline else 0.0,
+            sureness=self._baseline.sureness(group.leads),
         )
         return Lesson(
             lesson_id(target, group.digests),
             reading.pattern,
             evidence,
             undoable=reading.inside >= LEAST_UNDONE,
-            doubt_margin=baseline.doubt_margin(target) if baseline else np.inf,
-            guard_margin=baseline.guard_margin(target)
-            if baseline and evidence.sureness >= SURE
+            doubt_margin=self._baseline.doubt_margin(target),
+            guard_margin=self._baseline.guard_margin(target)
+            if evidence.sureness >= SURE
             else np.inf,
             rows=group.rows,
             seen=group.digests,
@@ -393,5 +359,5 @@ def _nothing_to_learn(teacher: _Teacher, count: int) -> str:
         f"These images share no trigger: the shield flags {len(flagged):,} distinct ones of "
         f"{count:,}, and {flagged.junk.sum():,} of those are noise. Of the rest, "
         f"at most {most:,} in one class are contradicted. Learning needs "
-        f"{LEAST_IMAGES if teacher.blueprint.baseline else LEAST_FOR_PATTERN} that are alike."
+        f"{LEAST_IMAGES} that are alike."
     )

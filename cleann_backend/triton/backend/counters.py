@@ -99,7 +99,9 @@ class Counters:
             labels = class_labels(victim, suspect)
             metrics.report("cleann_contradicted_total", self._contradicted[suspect], **labels)
             metrics.report("cleann_flagged_total", count, **labels)
-        for target, count in Counter(each.target for each in self._blueprint.triggers).items():
+        for target, count in Counter(
+            each.target for each in self._blueprint.known_triggers
+        ).items():
             metrics.report("cleann_known_triggers", count, **class_labels(victim, target))
 
     def _record(self, answer: Answer) -> None:

@@ -48,10 +48,10 @@ class Devices:
 
 
 class _LazyEngine:
-    """Numba, torch and pynq are heavy, and three stages of the five never touch their engine."""
+    """LLVM, torch and pynq are heavy, and three stages of the five never touch their engine."""
 
     def __init__(self, name: str, make: Callable[[], Engine]) -> None:
-        self._make, self.compiles, self.fuses = make, name == "cpu", name == "onnx"
+        self._make, self.fuses = make, name == "onnx"
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._make(), name)

@@ -31,7 +31,7 @@ def check_numpy() -> None:
 
 def limit_threads(threads: int) -> None:
     """Each stage is a process, and each pool in it would otherwise take every core."""
-    for pool in ("OMP", "OPENBLAS", "MKL", "NUMBA"):  # For the libraries that are yet to load.
+    for pool in ("OMP", "OPENBLAS", "MKL"):  # For the libraries that are yet to load.
         os.environ[f"{pool}_NUM_THREADS"] = str(threads)
     threadpool_limits(threads)
 

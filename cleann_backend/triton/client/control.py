@@ -87,10 +87,8 @@ class Control:
         loads never polls again.
         """
         deadline = time.monotonic() + self._timeout
-        unsettled = {
-            "LOADING",
-            *[""] * (bool(models) and not self._ask(self._client.unload_model, _NO_MODEL)),
-        }
+        is_polling = models and not self._ask(self._client.unload_model, _NO_MODEL)
+        unsettled = {"LOADING", ""} if is_polling else {"LOADING"}
         while time.monotonic() < deadline:
             if not any(each.name in models and each.state in unsettled for each in self._index()):
                 return

@@ -16,6 +16,7 @@ from cleann_backend.engines import make_engine
 from cleann_backend.errors import CleannError, InputError
 from cleann_backend.shield import Shield, load_blueprint
 from cleann_backend.shield.learning import Change, NothingToLearnError, Return
+from cleann_backend.shield.learning.teacher import baseline_of
 from cleann_backend.stages import Blueprint, Runtime
 from cleann_backend.triton.client import Control
 from cleann_backend.triton.contract import generations
@@ -293,5 +294,4 @@ def _check_can_learn(served: Served, blueprint: Blueprint) -> None:
             f"{served.name} keeps no quarantine, so there is nothing to learn from. Export it "
             "again with a --config that sets quarantine.folder."
         )
-    if blueprint.config.traits.denoises:
-        raise InputError("The paper preset tries no repairs, so it cannot learn a trigger.")
+    baseline_of(blueprint)

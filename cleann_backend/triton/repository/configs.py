@@ -129,16 +129,19 @@ class Configs:
     def _reads_ticket(self, step: Step) -> bool:
         return not self._fused and (step is self._steps[-1] or tensors_read([step]) == [INPUT])
 
+    def _inputs(self, step: Step) -> list[str]:
+        return [*tensors_read([step]), TICKET] if self._reads_ticket(step) else tensors_read([step])
+
     def _stage(self, step: Step) -> pb.ModelConfig:
         last = step is self._steps[-1]
         if self._deployment.is_native(step.stage):
             return self._native_stage(step)
         admission, stages = last and not self._fused, self._stages_in(step)
         config, rows = self._inner_model(step, self._batch_limit(stages), last)
-        for tensor in (*tensors_read([step]), *[TICKET] * self._reads_ticket(step)):
+        for tensor in self._inputs(step):
             optional = tensor == TICKET or (admission and tensor != INPUT)
             config.input.add(**declare(self._inner(tensor), rows), optional=optional)
-        for tensor in (*step.outputs, *[TICKET] * admission):
+        for tensor in (*step.outputs, TICKET) if admission else step.outputs:
             config.output.add(**declare(self._inner(tensor, final=last), rows))
         self._run_in_python(config, stages)
         return config
@@ -146,7 +149,7 @@ class Configs:
     def _native_stage(self, step: Step) -> pb.ModelConfig:
         config, _ = self._inner_model(step, self._batch_limit([step.stage]), final=False)
         fitted = {"shape": self._blueprint.victim.spec.input.shape}
-        for tensor in (*tensors_read([step]), *[TICKET] * self._reads_ticket(step)):
+        for tensor in self._inputs(step):
             spec = self._inner(tensor).model_copy(update=fitted if tensor == INPUT else {})
             config.input.add(**declare(spec))
         for tensor in step.outputs:

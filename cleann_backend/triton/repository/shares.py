@@ -35,7 +35,7 @@ def _share(blueprint: Blueprint, role: str) -> Blueprint:
     victim, encoder, reads_image = blueprint.victim, blueprint.encoder, role == "dct_analyzer"
     panels = {"dct_analyzer": blueprint.image_panel, "feature_analyzer": blueprint.feature_panel}
     used = {each.name for each in panels[role].detectors} if role in panels else set()
-    patterns = tuple(map(_emptied, blueprint.triggers))
+    lessons = (replace(each, pattern=_emptied(each.pattern)) for each in blueprint.known_triggers)
     return replace(
         blueprint,
         victim=replace(
@@ -44,13 +44,11 @@ def _share(blueprint: Blueprint, role: str) -> Blueprint:
             back=victim.back if role == "victim_back" else b"",
         ),
         detectors=tuple(d if d.name in used else _emptied(d) for d in blueprint.detectors),
-        eye=encoder if reads_image or encoder is None else _emptied(encoder),
+        encoder=encoder if reads_image or encoder is None else _emptied(encoder),
         second_model=blueprint.second_model if reads_image else None,
         hard_look=None,
         baseline=None,
-        trigger=patterns[-1] if patterns else None,
-        earlier_triggers=patterns[:-1],
-        lessons=tuple(map(_emptied, blueprint.known_triggers)),
+        known_triggers=tuple(map(_emptied, lessons)),
         barred=(),
         spent=(),
     )

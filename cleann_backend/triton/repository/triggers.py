@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from cleann_backend.analysis.detectors import Detector, TintMatch, TriggerMatch
+from cleann_backend.analysis.detectors import Detector, TriggerDetector
 from cleann_backend.analysis.learned.lesson import Lesson
 from cleann_backend.errors import InputError
 from cleann_backend.shield.learning.lessons import (
@@ -148,15 +148,15 @@ def _same_fit(old: Blueprint, new: Blueprint) -> bool:
 
 
 def _detectors(old: Blueprint, new: Blueprint, missing: Sequence[Lesson]) -> tuple[Detector, ...]:
-    """Formats 1 and 2 recognise triggers by matched filters, all of a kind in one detector."""
-    filters = [each for each in old.detectors if isinstance(each, TriggerMatch | TintMatch)]
+    """Triggers that are recognised in the image come with their detectors, one for each kind."""
+    filters = [each for each in old.detectors if isinstance(each, TriggerDetector)]
     if not (missing and filters):
         return new.detectors
     rest = [each for each in new.detectors if type(each) not in map(type, filters)]
     known = {lesson.id for lesson in old.known_triggers}
     if len(rest) < len(new.detectors) and any(e.id not in known for e in new.known_triggers):
         cause = "it has others of an older format, and the two cannot be joined"
-        raise _refusal(missing, cause, "Run `cleann learn-trigger` on the served model's folder")
+        raise _refusal(missing, cause, "Fit it with --triggers-from the served model's folder")
     return (*rest, *filters)
 
 
