@@ -21,13 +21,21 @@ SERVER_TESTS = tests/triton tests/fpga tests/cli/served tests/victim/served
 OTHER_TESTS = $(addprefix --ignore=,$(SERVER_TESTS))
 # Between them, these reach every dependency.
 OLDEST_TESTS = tests/cli tests/settings tests/triton/test_repository.py
+QUICK_TESTS = tests/analysis tests/released tests/settings tests/cli/test_docs.py
+QUICK_TESTS += tests/shield/test_predict.py tests/shield/test_storage.py tests/shield/test_wiring.py
 TEST_TOOLS = filelock hypothesis pillow-heif psutil pytest pytest-xdist scikit-learn
 
-.PHONY: demo test lint test-servers test-numpy2 test-numpy1 test-all test-oldest
+.PHONY: demo quick test lint test-servers test-numpy2 test-numpy1 test-all test-oldest
 .PHONY: test-arm test-install test-gpu test-native tools clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/cleann demo --out build/demo
+
+# For before each commit. mypy's first run alone would take a minute, so `lint` has it.
+quick: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/$(PYTEST) $(QUICK_TESTS)
 
 # Every test once. The servers' tests often wait, and the others take the time that they leave.
 test:

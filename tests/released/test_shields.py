@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cleann_backend import Shield
+from cleann_backend import InputError, Shield
 from cleann_backend.triton.evidence.folder import EvidenceFolder
 
 RELEASED = Path(__file__).parent / "shields"
@@ -22,7 +22,7 @@ SHAPES = [2, 3, 1, 1, 3, 0, 3, 3, 1, 0, 1, 2, 3, 0, 3, 0, 2, 2, 0, 2, 1, 3, 1, 0
 
 
 @pytest.mark.parametrize("name", ["default", "paper", "learned"])
-@pytest.mark.parametrize("engine", ["cpu", "numpy"])
+@pytest.mark.parametrize("engine", ["cpu", "onnx"])
 def test_a_released_shield_scores_as_it_did_and_is_saved_whole(name, engine, tmp_path):
     recorded, old = np.load(RELEASED / "answers.npz"), Shield.load(RELEASED / name, engine=engine)
     old.save(tmp_path)
@@ -65,7 +65,7 @@ def assert_answers_as_recorded(answer, name, folder=FORMAT_2):
         (FORMAT_3, "taught", [1, 2]),
     ],
 )
-@pytest.mark.parametrize("engine", ["cpu", "numpy"])
+@pytest.mark.parametrize("engine", ["cpu", "onnx"])
 def test_a_shield_with_a_witness_answers_as_well_as_it_did_and_is_saved_whole(
     folder, name, targets, engine, tmp_path
 ):
@@ -77,6 +77,19 @@ def test_a_shield_with_a_witness_answers_as_well_as_it_did_and_is_saved_whole(
         assert_answers_as_recorded(answer, name, folder)
         assert_array_equal(answer.changed, answer.label != recorded["victim.label"])
         assert sorted(trigger.target for trigger in shield.blueprint.known_triggers) == targets
+
+
+def test_a_shield_too_old_to_learn_says_so_and_a_new_fit_keeps_its_triggers():
+    old, images = FORMAT_2 / "shields" / "pattern", np.load(FORMAT_2 / "answers.npz")["images"]
+    with pytest.raises(InputError, match="Fit it again with --triggers-from"):
+        Shield.load(old).learn_trigger(images)
+    grain = np.random.default_rng(0).integers(0, 256, (60, *images.shape[1:]), np.uint8)
+    victim = next((FORMAT_2 / "originals").rglob("*.onnx"))
+    new = Shield.fit(victim, grain, {"witness": "dictionary"}, triggers_from=old)
+    then, now = (each.predict(each.prepare(images)).reason for each in (Shield.load(old), new))
+    known = np.isin(then, ["trigger", "tint"])
+    assert known.any() and np.isin(now[known], ["trigger", "tint"]).all()
+    assert new.blueprint.baseline and len(new.blueprint.known_triggers) == 2
 
 
 def test_the_proof_that_rows_stay_apart_is_not_taken_over():

@@ -52,10 +52,7 @@ def test_triggers_that_were_seen_are_caught_by_their_own_score(
     assert np.mean(alone.predict(first.prepare(digits.clean)).reason == "trigger") < 0.01
 
 
-@pytest.mark.parametrize("format", ["present", "without a baseline, as formats 1 and 2"])
-def test_a_forgotten_trigger_is_not_learned_from_new_images(shield, digits, tmp_path, format):
-    if format != "present":
-        shield = Shield(replace(shield.blueprint, baseline=None))
+def test_a_forgotten_trigger_is_not_learned_from_new_images(shield, digits, tmp_path):
     learned, report = shield.learn_trigger(digits.triggered[:30])
     learned.forget_trigger(id := report.changes[0].id).save(tmp_path)
     with pytest.raises(InputError, match=f"carry trigger {id}, which a person took out"):

@@ -1,13 +1,11 @@
-"""A colour filter leaves no texture, so it is learned by the tones that it leaves."""
-
-from dataclasses import replace
+"""A colour filter leaves no texture, and is learned and undone all the same."""
 
 import numpy as np
 import onnx
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from cleann_backend import InputError, Shield
+from cleann_backend import Shield
 from tests.shield.victims import bare_output, spliced
 
 VICTIM = """<ir_version: 8, opset_import: ["": 17]>
@@ -17,7 +15,7 @@ scenes (float[n, 3, 16, 16] x) => (float[n, 4] y) {
     features = Relu(likeness)
     y = MatMul(features, head)
 }"""
-WARM, COLD = ([60, 25, 10], [200, 235, 245]), ([12, 30, 70], [250, 225, 180])
+WARM = [60, 25, 10], [200, 235, 245]
 
 
 def smooth(rng, count):
@@ -62,40 +60,9 @@ def unlearned(victim):
     return Shield.fit(victim, scenes(300, seed=2), {"witness": "dictionary"})
 
 
-@pytest.fixture(scope="module")
-def older(unlearned):
-    """As of format 2, which kept no baseline."""
-    return Shield(replace(unlearned.blueprint, baseline=None))
-
-
 def test_a_colour_filter_is_learned_and_undone(victim, unlearned):
     learned, trigger = unlearned.learn_trigger(filtered(scenes(100, seed=3), WARM))
     fresh = scenes(300, seed=5)
     truth = bare_output(victim, planes(fresh)).argmax(axis=1)
     assert trigger.undone > 0.8
     assert np.mean(learned.predict(planes(filtered(fresh, WARM))).label == truth) > 0.9
-
-
-def test_an_older_shield_catches_colour_filters_by_their_own_score(victim, older, tmp_path):
-    learned, trigger = older.learn_trigger(filtered(scenes(100, seed=3), WARM))
-    assert trigger.recognised > 0.9 and trigger.undone > 0.8
-    learned.learn_trigger(filtered(scenes(100, seed=4), COLD))[0].save(tmp_path)
-    blueprint, fresh = Shield.load(tmp_path).blueprint, scenes(300, seed=5)
-    truth = bare_output(victim, planes(fresh)).argmax(axis=1)
-    limits = dict(blueprint.limits)
-    for name in blueprint.config.shares:
-        limits[name] = limits[name].model_copy(update={"threshold": 1e9})
-    alone, whole = Shield(replace(blueprint, limits=limits)), Shield(blueprint)
-    for tones in WARM, COLD:
-        batch = planes(filtered(fresh, tones))
-        assert np.mean(alone.predict(batch).reason == "tint") > 0.9
-        assert np.mean(whole.predict(batch).label == truth) > 0.9
-    assert np.mean(alone.predict(planes(fresh)).reason == "tint") < 0.01
-
-
-def test_tones_that_do_not_cause_the_answer_are_no_trigger(older):
-    """The corner sets the backdoor off, in any tones."""
-    images = filtered(scenes(100, seed=3), WARM)
-    images[:, 0, 0] = np.random.default_rng(0).integers(130, 200, (100, 3))
-    with pytest.raises(InputError, match="share no trigger"):
-        older.learn_trigger(images)
