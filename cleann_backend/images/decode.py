@@ -1,11 +1,11 @@
 """The bytes of an image file as pixels, the way that a viewer shows them."""
 
 import io
-import re
 import struct
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
@@ -18,20 +18,18 @@ from cleann_backend.limits import MAX_IMAGE_BYTES, MAX_PIXELS
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "PPM")
 _FORMATS_ON_DISK = (*_FORMATS, "GIF", "AVIF")
 """With HEIC, these bring video codecs, which a server should not offer to the network."""
-_HEIC = re.compile(rb"....ftyp(hei[cxms]|hev[cxms]|m[is]f1(?!.{0,40}avi[fs]))", re.S)
-_SIGNATURE = re.compile(
-    rb"\xff\xd8\xff|\x89PNG|RIFF....WEBP|BM....\0{4}|II\*\0|MM\0\*|P[56]\s|GIF8[79]a"
-    rb"|....ftyp(avi[fs]|hei[cx]|mif1)",
-    re.S,
-)
 _GREY_MODES = ("1", "L", "LA", "La")
 
 
-def starts_like_image(path: Path) -> bool:
-    """For a file whose name does not say what it is."""
-    with suppress(OSError), path.open("rb") as file:
-        return bool(_SIGNATURE.match(file.read(12)))
-    return False
+def opens_as_image(path: Path) -> bool:
+    """For a file whose name does not say what it is. No pixel is decoded."""
+    try:
+        _check_size(path.stat().st_size)  # Some formats are read whole in order to be opened.
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            _open(file, on_disk=True)
+    except Exception as error:  # Pillow's decoders raise nearly any type on other data.
+        return isinstance(error, Image.DecompressionBombError)
+    return True
 
 
 def read_image(path: Path) -> Array:
@@ -47,11 +45,11 @@ def decode_image(data: bytes, on_disk: bool = False) -> Array:
     _check_size(len(data))
     try:
         with warnings.catch_warnings(action="ignore"):  # Odd metadata is no reason to complain.
-            return _pixels(_open(data, on_disk))
+            return _pixels(_open(io.BytesIO(data), on_disk))
     except (InputError, MemoryError):
         raise
     except UnidentifiedImageError:
-        more = "GIF, HEIC, AVIF, " * on_disk
+        more = "GIF, HEIC, AVIF, " if on_disk else ""
         raise InputError(f"not a JPEG, PNG, WebP, {more}BMP, TIFF or PPM image") from None
     except Image.DecompressionBombError:
         raise InputError(f"the image has more than the limit of {MAX_PIXELS:,} pixels") from None
@@ -66,14 +64,17 @@ def _check_size(size: int) -> None:
         raise InputError(f"the image is larger than the limit of {MAX_IMAGE_BYTES:,} bytes")
 
 
-def _open(data: bytes, on_disk: bool) -> Image.Image:
-    if on_disk and _HEIC.match(data):
-        from pi_heif import (
-            HeifImageFile,
-        )  # Not registered, so the host program's Pillow is as it was.
+def _open(file: IO[bytes], on_disk: bool) -> Image.Image:
+    try:
+        return Image.open(file, formats=_FORMATS_ON_DISK if on_disk else _FORMATS)
+    except UnidentifiedImageError:
+        if on_disk:
+            import pi_heif  # Never registered, so the host program's Pillow stays as it was.
 
-        return HeifImageFile(io.BytesIO(data))
-    return Image.open(io.BytesIO(data), formats=_FORMATS_ON_DISK if on_disk else _FORMATS)
+            file.seek(0)
+            if pi_heif.is_supported(file):
+                return pi_heif.HeifImageFile(file)
+        raise
 
 
 def _pixels(image: Image.Image) -> Array:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from cleann_backend.images import stacks
-from cleann_backend.images.decode import starts_like_image
+from cleann_backend.images.decode import opens_as_image
 
 Skip: TypeAlias = Callable[[str, str], None]
 """Is told the name of whatever cannot be read, and why."""
@@ -41,7 +41,7 @@ def _is_stray(path: Path) -> bool:
 def _is_wanted(path: Path) -> bool:
     if _WANTED.fullmatch(path.suffix) or path.suffix.lower() in stacks.SUFFIXES:
         return True
-    return path.is_file() and starts_like_image(path)
+    return path.is_file() and opens_as_image(path)
 
 
 def _natural_order(name: str) -> tuple[str, str]:

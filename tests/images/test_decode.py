@@ -7,7 +7,7 @@ from PIL import Image
 
 from cleann_backend.errors import InputError
 from cleann_backend.images import decode_image
-from cleann_backend.images.decode import read_image, starts_like_image
+from cleann_backend.images.decode import opens_as_image, read_image
 from tests.images.pictures import encode, gradient, mutations, put
 
 COLOUR = gradient()
@@ -108,12 +108,23 @@ def saved(pixels, form, **options):
 @pytest.mark.parametrize("form", ["GIF", "AVIF", "HEIC"])
 def test_what_phones_and_browsers_save_is_read_from_disk_but_not_served(form, tmp_path):
     data = saved(COLOUR, form)
-    assert starts_like_image(put(tmp_path / "download", data))
+    assert opens_as_image(put(tmp_path / "download", data))
     assert distance(read_image(tmp_path / "download"), COLOUR) < 6
     with pytest.raises(InputError, match="not a JPEG"):
         decode_image(data)
     with pytest.raises(InputError, match=r"damaged|not a JPEG"):
         read_image(put(tmp_path / "cut", data[: len(data) * 3 // 4]))
+
+
+def test_a_heic_file_may_bear_the_general_brand_that_avif_shares(tmp_path):
+    data = saved(COLOUR, "HEIC").replace(b"ftypheic", b"ftypmif1")
+    assert data[8:12] == b"mif1"
+    assert distance(read_image(put(tmp_path / "photo", data)), COLOUR) < 6
+
+
+@pytest.mark.parametrize("text", [b"", b"BMW,3\n" * 20, b"P5 is the fifth percentile\n"])
+def test_text_that_begins_as_an_image_does_is_none(text, tmp_path):
+    assert not opens_as_image(put(tmp_path / "notes", text))
 
 
 @pytest.mark.parametrize("form", ["AVIF", "HEIC"])
