@@ -15,7 +15,6 @@ from pydantic import (
 
 from cleann_backend.arrays import Record
 from cleann_backend.engines.providers import CPU, ON_GPUS, by_name
-from cleann_backend.errors import InputError
 from cleann_backend.limits import MAX_BATCH
 from cleann_backend.triton.contract.hardware import NATIVE_STAGES
 
@@ -35,10 +34,7 @@ MOST_INSTANCES = 256
 
 
 def _one_provider(entry: Any) -> Any:
-    try:
-        [(name, options)] = by_name([entry]).items()
-    except InputError as error:
-        raise ValueError(str(error)) from None
+    [(name, options)] = by_name([entry]).items()
     return {name: dict(options)} if options else name
 
 

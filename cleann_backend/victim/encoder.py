@@ -39,13 +39,13 @@ def load_encoder(
         with malformed_as_input_error():
             return _encoder(load_victim(path), size, output)
     except InputError as error:
-        raise InputError(str(error).replace("the victim", "the encoder")) from error
+        raise InputError(f"the encoder {path}, checked as a victim is: {error}") from error
 
 
 def _encoder(graph: VictimGraph, size: tuple[int, int], name: str | None) -> Encoder:
     usual = (3, *size) if graph.layout == "NCHW" else (*size, 3)
     if len(graph.input.shape) != len(usual):
-        raise InputError("the victim must take a batch of images: [N, C, H, W] or [N, H, W, C]")
+        raise InputError("it must take a batch of images: [N, C, H, W] or [N, H, W, C]")
     shape = tuple(own if own > 0 else n for own, n in zip(graph.input.shape, usual, strict=True))
     rows = max(declared_shape(graph.model.graph.input[0])[0], 1)
     model = with_input_shape(graph.model, (rows, *shape))
@@ -75,5 +75,5 @@ def _choose(results: Arrays, rows: int, name: str | None) -> str:
     usable = [key for key, width in widths.items() if width > 1 and name in (None, key)]
     if not usable:
         wanted = "no output" if name is None else f"no output {name!r}"
-        raise InputError(f"the victim has {wanted} of float features; it has {list(results)}")
+        raise InputError(f"it has {wanted} of float features; its outputs are {list(results)}")
     return min(usable, key=widths.__getitem__)

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
+from onnx import ModelProto
 
 from cleann_backend.arrays import Array
 from cleann_backend.engines.providers import Providers
 from cleann_backend.engines.sessions import open_session
 from cleann_backend.errors import CleannError
+from cleann_backend.victim.reading.files import refuse_side_files
+from cleann_backend.victim.safety.validity import malformed_as_input_error
 
 
 class Session:
@@ -21,16 +24,13 @@ class Session:
     def __init__(
         self, model: bytes, threads: int | None = None, providers: Providers | None = None
     ) -> None:
-        if b"location" in model:  # The key of every side file. Without it, onnx is not needed.
-            from cleann_backend.victim.reading.files import parse, refuse_side_files
-
-            refuse_side_files(parse(model))
+        with malformed_as_input_error():
+            refuse_side_files(ModelProto.FromString(model))
         session = open_session(model, threads, providers, "the victim")
         source = session.get_inputs()[0]
         self._input = source.name
         self._outputs = [output.name for output in session.get_outputs()]
-        # The Python wrapper's checks cost more than a small half does, and the core repeats them.
-        self._run: Callable[..., list[Array]] = getattr(session, "_sess", session).run
+        self._run: Callable[..., list[Array]] = session.run
         rows = source.shape[0] if source.shape else None
         self.fixed_batch = rows if isinstance(rows, int) and rows > 0 else None
 
@@ -38,7 +38,7 @@ class Session:
         """Every output of the model, in its order."""
         try:
             if self.fixed_batch is None or self.fixed_batch == len(batch):
-                return self._run(self._outputs, {self._input: batch}, None)
+                return self._run(self._outputs, {self._input: batch})
             return self._run_in_steps(batch, self.fixed_batch)
         except Exception as error:
             raise CleannError(f"the victim failed to run: {error}") from error
@@ -49,7 +49,7 @@ class Session:
         )
         padded[: len(batch)] = batch
         parts = [
-            self._run(self._outputs, {self._input: padded[start : start + step]}, None)
+            self._run(self._outputs, {self._input: padded[start : start + step]})
             for start in range(0, len(padded), step)
         ]
         return [np.concatenate(output)[: len(batch)] for output in zip(*parts, strict=True)]

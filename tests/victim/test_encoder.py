@@ -36,5 +36,5 @@ def test_an_output_may_be_named(path):
 
 def test_a_hostile_encoder_is_refused_as_an_encoder(tmp_path):
     onnx.save(hostile.inside_branch(hostile.endless_loop()), tmp_path / "loop.onnx")
-    with pytest.raises(InputError, match="the encoder has a Loop"):
+    with pytest.raises(InputError, match=r"the encoder .*loop\.onnx.* has a Loop"):
         load_encoder(tmp_path / "loop.onnx")

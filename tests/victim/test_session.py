@@ -63,6 +63,8 @@ def test_a_provider_that_is_listed_but_cannot_start_is_an_error_too(monkeypatch)
 
 def test_failures_are_raised_as_our_own_and_print_nothing(capfd):
     with pytest.raises(InputError, match="cannot load"):
+        Session(b"")
+    with pytest.raises(InputError, match="not a valid ONNX model"):
         Session(b"nonsense")
     with pytest.raises(CleannError, match="failed to run"):
         Session(plain().SerializeToString())(noise(1, (3, 8, 8)))

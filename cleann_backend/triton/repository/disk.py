@@ -33,8 +33,7 @@ def copy_tree(
         shutil.copytree(source, target, copy_function=copy, ignore=shutil.ignore_patterns(without))
     except shutil.Error as errors:
         file, _, reason = errors.args[0][0]
-        cause = re.sub(r"^\[Errno \d+\] |: '.*", "", reason)
-        raise OSError(f"{cause}, while copying {file}") from errors
+        raise OSError(f"{reason}, while copying {file}") from errors
 
 
 def link_or_copy(source: str | Path, target: str | Path) -> None:
