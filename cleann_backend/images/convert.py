@@ -103,7 +103,7 @@ def _affine(preprocess: Preprocess, dtype: np.dtype, channels: int) -> tuple[Arr
         if len(values) not in (1, channels):
             raise InputError(
                 f"preprocess.{name} has {len(values)} values, "
-                f"but the victim takes {channels} channel{'s' * (channels > 1)}"
+                f"but the victim takes {channels} channel{'s' if channels > 1 else ''}"
             )
     scale = preprocess.scale or (1 / 255 if dtype.kind == "f" else 1.0)
     mean, std = np.array(preprocess.mean), np.array(preprocess.std)

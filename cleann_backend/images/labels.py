@@ -1,6 +1,5 @@
 """True classes for evaluation, from a .npz file's `labels` or the names of subfolders."""
 
-import json
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 from pathlib import Path
@@ -13,18 +12,12 @@ from cleann_backend.images import stacks
 from cleann_backend.images.files import Entry
 from cleann_backend.images.spellings import Spellings
 from cleann_backend.limits import MAX_NAMES_BYTES
+from cleann_backend.user_files import read_text
 
 
 def read_class_names(path: Path, classes: int) -> list[str]:
     """One name a line, from class 0. A name may repeat, as two of ImageNet's do."""
-    with path.open("rb") as file:
-        data = file.read(MAX_NAMES_BYTES + 1)
-    if len(data) > MAX_NAMES_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_NAMES_BYTES:,} bytes")
-    try:
-        lines = data.decode(json.detect_encoding(data)).splitlines()
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is in an unknown encoding: save it as UTF-8") from None
+    lines = read_text(path, MAX_NAMES_BYTES).splitlines()
     names = [line.strip() for line in lines if line.strip()]
     if len(names) != classes:
         raise InputError(f"{path} has {len(names)} names, but the victim has {classes} classes")

@@ -26,17 +26,19 @@ def target_of(target: int, spec: VictimSpec) -> str:
 
 
 def in_words(lesson: Lesson, spec: VictimSpec) -> str:
-    evidence, parts = (
-        lesson.evidence,
-        [f"{lesson.id}: target {target_of(lesson.target, spec)}"],
-    )
+    evidence = lesson.evidence
+    parts = [f"{lesson.id}: target {target_of(lesson.target, spec)}"]
     if evidence.first_learned:
         parts += [
             f"learned on {evidence.first_learned:%Y-%m-%d} from {evidence.images:,} images",
             f"recognised in {percent(evidence.recognised)}",
             f"undone on {percent(evidence.undone)}",
         ]
-    return ", ".join(parts + ["confirmed"] * lesson.confirmed + ["class guarded"] * lesson.guards)
+    if lesson.confirmed:
+        parts.append("confirmed")
+    if lesson.guards:
+        parts.append("class guarded")
+    return ", ".join(parts)
 
 
 def as_picture(trigger: LearnedTrigger, blueprint: Blueprint) -> bytes:

@@ -47,8 +47,10 @@ def _sentence(finding: ErrorDetails, keys: list[str], record: type[Record]) -> s
     name, kind = ".".join(keys), finding["type"]
     if kind == "extra_forbidden":
         return f"{name[:80]!r} is not a setting ({_advice(keys, record)})"
-    reason = finding["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    if kind == "model_type":
+    reason = finding["msg"]
+    if kind == "value_error":
+        reason = str(finding["ctx"]["error"])
+    elif kind == "model_type":
         reason = "it should be a section, with indented keys below it"
     elif kind == "string_type" and isinstance(finding["input"], int | float):
         reason = "it should be text, so put it in quotes"

@@ -78,8 +78,10 @@ def test_numbers_that_training_sorted_as_text_are_noticed(cleann, digits, tmp_pa
 
 def test_named_classes_follow_the_classes_file(evaluate, sets, expected, tmp_path):
     names = tmp_path / "names.txt"
-    names.write_text("\r\n".join([*NAMES, ""]), encoding="utf-16")
+    names.write_text("\r\n".join([*NAMES, ""]), encoding="utf-8-sig")
     assert evaluate(*sets, "--classes", names).objects == [expected]
+    names.write_text("\n".join(NAMES), encoding="utf-16")
+    assert "save it as UTF-8" in evaluate(*sets, "--classes", names).err
     names.write_text("zero\none\n")
     assert "has 10 classes" in evaluate(*sets, "--classes", names).err
 

@@ -45,11 +45,15 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_encoding_and_line_ends_change_nothing(read, encoding, newline):
     assert read(TEXT.replace("\n", newline).encode(encoding)) == EXPECTED
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_any_other_encoding_is_refused_with_the_cure(read, encoding):
+    with pytest.raises(InputError, match=r"fit\.yaml.*save the file as UTF-8"):
+        read(TEXT.encode(encoding))
 
 
 @pytest.mark.parametrize(
@@ -82,7 +86,7 @@ def test_nothing_set_means_the_defaults(read, text):
         ("frp: 0.1", "'frp' is not a setting (did you mean fpr?)"),
         ("preprocess:\nmean: 0.1", "did you mean preprocess.mean?"),
         ("victim: {colour: red}", "there are: split_at, output, layout"),
-        ("fpr: 2", "fpr cannot be 2: it should be less than 1"),
+        ("fpr: 2", "fpr cannot be 2: Input should be less than 1"),
         ("fpr: 0,01", "fpr cannot be '0,01'"),
         ("fpr: 1e999", "fpr cannot be inf"),
         ("fpr:", "fpr cannot be None"),

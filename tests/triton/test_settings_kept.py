@@ -102,7 +102,7 @@ def test_a_config_changes_what_it_names_and_nothing_else(
     [
         ("quarantin: null", "did you mean quarantine"),
         ("stages: {aggregator: {thread: null}}", "is not a setting"),
-        ("mode:", "mode: it should be"),
+        ("mode:", "mode: Input should be"),
         ("sample: {share: 0.5}", "sample.folder"),
     ],
 )

@@ -1,10 +1,8 @@
 """Reads `--providers`, which is written as a stage's `providers` are."""
 
-import yaml
-
 from cleann_backend.engines.providers import Providers, by_name
 from cleann_backend.engines.sessions import check_installed
-from cleann_backend.errors import InputError
+from cleann_backend.settings.document import parse
 
 
 def read_providers(given: list[str] | None) -> Providers | None:
@@ -12,9 +10,6 @@ def read_providers(given: list[str] | None) -> Providers | None:
     if not given:
         return None
     lists = (text if text.lstrip().startswith("[") else f"[{text}]" for text in given)
-    try:
-        entries = [entry for text in lists for entry in yaml.safe_load(text)]
-    except yaml.YAMLError:
-        raise InputError(f"--providers {' '.join(given)} is not a list in YAML") from None
+    entries = [entry for text in lists for entry in parse(text, f"--providers {text}")]
     check_installed(list(by_name(entries)))
     return entries

@@ -62,7 +62,9 @@ def find_others(model: ModelProto, sample: Array, free_axes: tuple[int, ...] = (
     names = [name for name in names if name not in beyond_repair][:_MOST_KEPT]
     following = carriers(nodes, raw)
     from_raw = following.intersection(names) - carriers(nodes, scores)
-    wanted = sorted(_branching_points(model, names) - following) + [raw] * bool(from_raw)
+    wanted = sorted(_branching_points(model, names) - following)
+    if from_raw:
+        wanted.append(raw)
     with suppress(CleannError), malformed_as_input_error():
         points = {point.name: point for point in measured(model, dict.fromkeys(wanted, ""), sample)}
         if names := [name for name in names if raw in points or name not in from_raw]:

@@ -95,7 +95,9 @@ def _named(model: ModelProto, sample: Array, name: str) -> Plan:
     lines = [f"  {p.name}  ({p.op_type}, {list(p.shape)})" for p in points[-_MOST_LISTED:]]
     if len(points) > _MOST_LISTED:
         lines.insert(0, f"  ({len(points) - _MOST_LISTED} earlier tensors)")
-    remedy = "leave victim.split_at out" + (", or set it to one of these tensors:" * bool(points))
+    remedy = "leave victim.split_at out"
+    if points:
+        remedy += ", or set it to one of these tensors:"
     raise InputError("\n".join([f"the victim cannot be split at {name!r}; {remedy}", *lines]))
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cleann_backend.errors import InputError
+from cleann_backend.user_files import read_text
 from cleann_backend.victim.reading.fingerprints import file_sha256
 from cleann_backend.victim.reading.published import read_json
 
@@ -73,7 +74,7 @@ def read_hub_folder(path: Path) -> HubFolder | None:
 
 def _snapshot(cached: Path) -> Path:
     main = cached / "refs" / "main"
-    commit = main.read_bytes()[:64].decode(errors="replace").strip() if main.is_file() else ""
+    commit = read_text(main, limit=128).strip() if main.is_file() else ""
     present = list(cached.glob(f"snapshots/{commit if re.fullmatch('[0-9a-f]+', commit) else '*'}"))
     if len(present) != 1:
         raise InputError(f"{cached} does not say which download is the model: give its snapshot")

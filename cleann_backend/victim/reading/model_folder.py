@@ -12,6 +12,7 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig, ModelInput
 
 from cleann_backend.errors import InputError
 from cleann_backend.limits import MAX_NAMES_BYTES
+from cleann_backend.user_files import read_text
 from cleann_backend.victim.graphs import declare, declared_shape
 from cleann_backend.victim.spec import Layout
 
@@ -117,7 +118,7 @@ class ModelFolder:
         for file in (self._home / name for name in names):
             if file.exists():
                 return file
-        for home in self._home, *[self.path] * (len(self.present) == 1):
+        for home in [self._home, self.path] if len(self.present) == 1 else [self._home]:
             if len(files := [*home.glob(f"*{suffix}")]) == 1:
                 return files[0]
         return None
@@ -189,13 +190,11 @@ def _inner(name: str, key: str) -> str:
 
 def _read_text(path: Path) -> str:
     try:
-        if not path.is_file():
+        if not path.is_file():  # Reading a pipe would wait for ever.
             raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
-        if path.stat().st_size > MAX_NAMES_BYTES:
-            raise InputError(f"{path} is larger than the limit of {MAX_NAMES_BYTES:,} bytes")
-        return path.read_bytes().decode("utf-8-sig", errors="replace")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+    return read_text(path, MAX_NAMES_BYTES)
 
 
 def layout_of(folder: ModelFolder) -> Layout | None:
@@ -227,7 +226,9 @@ def graph_names(config: ModelConfig, own: Sequence[str]) -> dict[str, str]:
     for place, tensor in enumerate(config.output):
         numbered = re.fullmatch(r".*__(\d{1,6})", tensor.name)
         place = int(numbered[1]) if numbered else place
-        guesses = tensor.name, f"output_{tensor.name}", f"output_{place}", *["output"] * (not place)
+        guesses = [tensor.name, f"output_{tensor.name}", f"output_{place}"]
+        if place == 0:
+            guesses.append("output")
         placed = by_place and (numbered or len(own) == len(config.output) == 1)
         if found := [name for name in guesses if name in own] or (placed and own[place:]):
             names[tensor.name] = found[0]

@@ -72,7 +72,7 @@ def inside(metadata: Mapping[str, str], source: str) -> Published | None:
 
 def _folders(model: Path) -> list[Path]:
     inner = model.parent.name == "onnx" or model.parent.name.isdecimal()
-    return [model.parent, *[model.parent.parent] * inner]
+    return [model.parent, model.parent.parent] if inner else [model.parent]
 
 
 def _is_timms_own(settings: Any) -> bool:
