@@ -1,30 +1,26 @@
 """An incident as one page, which names no file or account of the server and so can be sent on."""
 
-from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
-from importlib.resources import files
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from jinja2 import Environment, StrictUndefined
 
 from cleann_backend.arrays import Array
 from cleann_backend.errors import InputError
 from cleann_backend.images import stacks
 from cleann_backend.report import incident_listing, markup, plots
 from cleann_backend.report.panels import Painter
-from cleann_backend.report.text import moment, printable
 from cleann_backend.stages.forms import at_fitted_size, from_planes
 from cleann_backend.triton.evidence.journal import Line
 from cleann_backend.triton.incident import Attack, Incident
 from cleann_backend.triton.incident.outcomes import Requests
 from cleann_backend.triton.repository.history import Entry
 
-MOST_ROWS, MOST_PICTURES, MOST_SIDE = 50, 6, 256
+MOST_ROWS, MOST_PICTURES = 50, 6
 MOST_AVERAGED, LEAST_AVERAGED = 64, 4
 MOST_SEARCHED = 200_000
 """Of an outcome's requests, for those whose image was kept."""
@@ -46,15 +42,13 @@ class _Outcome:
 
 
 def render(incident: Incident) -> bytes:
-    pages = Environment(autoescape=True, undefined=StrictUndefined, finalize=_as_text)
-    pages.filters.update(moment=moment, source=_source, number="{:,}".format)
-    body = pages.from_string(files(__package__).joinpath("incident.html").read_text()).render(
+    return markup.page(
+        "incident",
+        {"Model": incident.name},
         incident=incident,
         words=incident_listing,
         attacks=[_attack(attack, incident) for attack in incident.attacks],
-        record=markup.record({"Model": incident.name}),
     )
-    return markup.document("CleaNN incident", body)
 
 
 def _attack(attack: Attack, incident: Incident) -> dict[str, object]:
@@ -120,13 +114,3 @@ def _picture(file: Path, attack: Attack) -> Array:
     victim, preprocess = attack.subject.victim, attack.subject.preprocess
     batch = at_fitted_size(stacks.read_images(file)[:1], preprocess, victim)
     return Painter(victim, preprocess).pixels(batch[0])
-
-
-def _source(picture: Array | bytes) -> str:
-    file = picture if isinstance(picture, bytes) else markup.png(picture, MOST_SIDE)
-    return f"data:image/png;base64,{b64encode(file).decode()}"
-
-
-def _as_text(value: object) -> object:
-    """Escaping leaves the codes that reorder or hide text."""
-    return printable(value) if type(value) is str else value

@@ -1,78 +1,59 @@
-"""What the HTML pages share. Each needs no other file and runs no script."""
+"""Fills the templates of the HTML pages. Each page needs no other file and runs no script."""
 
-import html
 import io
 from base64 import b64encode
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from importlib.metadata import version
-from importlib.resources import files
 
+from jinja2 import Environment, PackageLoader, StrictUndefined
 from PIL import Image
 
 from cleann_backend.arrays import Array
-from cleann_backend.report.text import printable
+from cleann_backend.images.geometry import with_channels
+from cleann_backend.report.text import counted, moment, percent, printable
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-
-
-def document(title: str, *parts: str, style: str = "") -> bytes:
-    style = files(__package__).joinpath("page.css").read_text() + style
-    body = "\n".join(parts)
-    return f"""<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{title}</title>
-<style>{style}</style>
-<h1>{title}</h1>
-{body}
-</html>
-""".encode()
+MOST_SIDE = 256
 
 
-def record(identity: Mapping[str, str | None]) -> str:
-    """When the page was made, of what, and by which versions."""
-    versions = ", ".join(f"{name} {version(name)}" for name in ("cleann-backend", "onnx"))
-    rows = {
+def page(kind: str, identity: Mapping[str, str | None], **values: object) -> bytes:
+    """`kind` names the template, and `identity` says what the page is about."""
+    pages = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_as_text,
+    )
+    pages.filters.update(
+        counted=counted, moment=moment, number="{:,}".format, percent=percent, source=_source
+    )
+    record = {
         "Date": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         **identity,
-        "Versions": f"{versions}, onnxruntime {_runtime_version()}",
+        "Versions": _versions(),
     }
-    cells = (f"<tr><th>{name}<td>{text(value)}" for name, value in rows.items() if value)
-    return f'<table class="record">{"".join(cells)}</table>'
-
-
-def _runtime_version() -> str:
-    """Its package goes by several names."""
-    from cleann_backend.engines.sessions import ort
-
-    return ort.__version__
+    return pages.get_template(f"{kind}.html").render(values, kind=kind, record=record).encode()
 
 
 def png(picture: Array, most_side: int) -> bytes:
-    image, file = Image.fromarray(picture), io.BytesIO()
+    image, file = Image.fromarray(with_channels(picture, 3)), io.BytesIO()
     image.thumbnail((most_side, most_side))
     image.save(file, "PNG")
     return file.getvalue()
 
 
-def panels(pictures: Mapping[str, bytes | None]) -> str:
-    """PNG files by caption."""
-    figures = "".join(
-        f"<figure>{image(file, title, 'panel')}<figcaption>{text(title)}</figcaption></figure>"
-        for title, file in pictures.items()
-    )
-    return f'<div class="panels">{figures}</div>'
+def _versions() -> str:
+    from cleann_backend.engines.sessions import ort  # Its package goes by several names.
+
+    versions = ", ".join(f"{name} {version(name)}" for name in ("cleann-backend", "onnx"))
+    return f"{versions}, onnxruntime {ort.__version__}"
 
 
-def image(file: bytes | None, title: str, kind: str) -> str:
-    if file is None:
-        return '<div class="none">none</div>'
-    source = f"data:image/png;base64,{b64encode(file).decode()}"
-    return f'<img class="{kind}" alt="{text(title)}" src="{source}">'
+def _source(picture: Array | bytes) -> str:
+    file = picture if isinstance(picture, bytes) else png(picture, MOST_SIDE)
+    return f"data:image/png;base64,{b64encode(file).decode()}"
 
 
-def text(untrusted: str) -> str:
-    return html.escape(printable(untrusted))
+def _as_text(value: object) -> object:
+    """Escaping leaves the codes that reorder or hide text. A macro's result is markup already."""
+    return printable(value) if isinstance(value, str) and not hasattr(value, "__html__") else value

@@ -8,7 +8,9 @@ from PIL import Image
 
 from cleann_backend.analysis.reasons import REASONS
 from cleann_backend.arrays import TensorSpec
+from cleann_backend.audit import Audit, Finding
 from cleann_backend.images import Preprocess
+from cleann_backend.report import audit_page
 from cleann_backend.report.figures import Answers, Figure, on_triggered
 from cleann_backend.report.findings import Findings
 from cleann_backend.report.listing import Listing
@@ -92,6 +94,19 @@ def test_the_page_claims_nothing_that_it_was_not_told():
     assert "The witness" not in page_of(replace(EXPLAINED, witness=None))
     assert not any(word in page_of(SERVED) for word in ("The witness", "kept", "changed"))
     assert "Why they were flagged" not in page_of(replace(SERVED, reason=None))
+
+
+def test_a_suppliers_text_stays_text_on_every_page():
+    text, shown = '<i x="\u202e">', r"&lt;i x=&#34;\u202e&#34;&gt;"
+    findings = Findings(painter(8, 8))
+    findings.add([text] * 3, BATCH, EXPLAINED)
+    finding = Finding("trigger", text, nodes=(text,), pictures={text: BATCH[0]})
+    for page in (
+        render(findings, text, [text], [text, text], {"Model": text}),
+        audit_page.render(Audit((finding,), (text,), (text,)), {"Model": text}),
+    ):
+        assert page.decode().count(shown) >= 7
+        assert b"<i " not in page and "\u202e" not in page.decode()
 
 
 def test_lines_tell_a_kept_answer_from_a_changed_or_unknown_one(capsys):
