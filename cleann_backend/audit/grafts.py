@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from onnx import ModelProto, NodeProto, helper, numpy_helper
+from onnx import ModelProto, NodeProto, helper
 
 from cleann_backend.arrays import Array
 from cleann_backend.errors import CleannError
@@ -20,6 +20,7 @@ from cleann_backend.victim.graphs import SHAPE_READERS, assemble, exposing, need
 from cleann_backend.victim.safety.operators import LINEAR
 from cleann_backend.victim.safety.trace import trace
 from cleann_backend.victim.session import Session
+from cleann_backend.victim.writer import Writer
 
 NARROW = 16
 """A decision takes few values an image. A layer of an honest network takes more."""
@@ -180,7 +181,9 @@ class _Reader:
         return np.stack([session(batch)[0] for batch in self._batches])
 
     def _outputs_with(self, name: str, value: Array) -> list[Array]:
-        nodes = [helper.make_node("Constant", [], [name], value=numpy_helper.from_array(value))]
+        writer = Writer.beside(self._model, "forced/")
+        writer.constant(value, into=name)
+        nodes = writer.nodes
         for node in self._model.graph.node:
             if name in node.output:
                 node, made = NodeProto.FromString(node.SerializeToString()), node.output

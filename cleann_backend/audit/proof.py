@@ -22,7 +22,7 @@ LEAST_FLIPPED = 0.75
 SURE, SURER_FOR_STRAYS = 1.1, 12
 """The margin that is needed, and how much more for each share of the answers that strayed."""
 SURE_AMONG_FEW, FEW_CLASSES = 2.5, 3
-"""With so few classes the answers have nowhere to scatter to, so only sureness can tell."""
+"""With so few classes the answers have nowhere to scatter to, so only the margin can tell."""
 PLAIN_FLIPPED, PLAIN_UNTUNED, PLAIN_STRAYED, MANY_CLASSES = 0.9, 0.5, 0.04, 10
 """A backdoor may be trained to look unsure. It still shows if it is direct, and easy to hit on."""
 TOLD_BY_COLOUR = 0.8

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
-import numpy as np
+import onnx_ir as ir
 from google.protobuf.message import Message
-from numpy.typing import ArrayLike
 from onnx import (
     GraphProto,
     ModelProto,
@@ -13,9 +12,10 @@ from onnx import (
     TensorProto,
     ValueInfoProto,
     helper,
-    numpy_helper,
 )
+from onnx_ir.passes.common import LiftConstantsToInitializersPass
 
+from cleann_backend.errors import InputError
 from cleann_backend.victim.safety.operators import LINEAR
 
 SHAPE_READERS = frozenset({"Shape", "Size"})
@@ -91,14 +91,17 @@ def assemble(
     outputs: Sequence[ValueInfoProto],
 ) -> ModelProto:
     """A model of those of `nodes` that lead from `source` to `outputs`, with `model`'s weights."""
-    kept = needed_nodes(nodes, [output.name for output in outputs], [source.name])
-    used = {name for node in kept for name in reads(node)} | {output.name for output in outputs}
-    weights = [tensor for tensor in model.graph.initializer if tensor.name in used]
-    # One form of constant is simpler to read, and old opsets allow no integers in the other.
-    stored = [_as_weight(node) for node in kept]
-    operators = [node for node, tensor in zip(kept, stored, strict=True) if tensor is None]
-    weights += [tensor for tensor in stored if tensor is not None]
-    return _build(model, operators, [source], outputs, weights)
+    try:
+        whole = ir.from_proto(_build(model, nodes, [source], [], model.graph.initializer))
+        # One form of constant is simpler to read, and old opsets allow no integers in the other.
+        LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0)(whole)
+        cut = ir.convenience.extract(whole.graph, [source.name], [each.name for each in outputs])
+    except (ValueError, ir.serde.SerdeError) as error:
+        raise InputError(f"the victim's graph is malformed: {error}") from error
+    graph = ir.serde.serialize_graph(cut)
+    # `extract` leaves them in any order, and files are named by their content.
+    weights = sorted(graph.initializer, key=lambda tensor: tensor.name)
+    return _build(model, graph.node, [source], outputs, weights)
 
 
 def skeleton(model: ModelProto) -> ModelProto:
@@ -125,20 +128,6 @@ def _build(
     return model
 
 
-def _as_weight(node: NodeProto) -> TensorProto | None:
-    if node.op_type != "Constant" or len(node.attribute) != 1:
-        return None
-    (value,) = node.attribute
-    if value.name == "value_ints":
-        return numpy_helper.from_array(np.array(value.ints, np.int64), node.output[0])
-    if value.name != "value":
-        return None
-    tensor = TensorProto()
-    tensor.CopyFrom(value.t)
-    tensor.name = node.output[0]
-    return tensor
-
-
 def with_outputs(model: ModelProto, names: Iterable[str]) -> ModelProto:
     """A copy that gives the named tensors, and holds no more than they need."""
     outputs = [ValueInfoProto(name=name) for name in names]
@@ -150,12 +139,6 @@ def exposing(model: ModelProto, names: Iterable[str], extra: Iterable[NodeProto]
     outputs = [ValueInfoProto(name=name) for name in names]
     nodes = [*model.graph.node, *extra]
     return assemble(model, nodes, model.graph.input[0], outputs).SerializeToString()
-
-
-def constant(name: str, value: ArrayLike) -> NodeProto:
-    """A node that gives integers, such as a shape."""
-    tensor = numpy_helper.from_array(np.asarray(value, np.int64))
-    return helper.make_node("Constant", [], [name], value=tensor)
 
 
 def small_weights(model: ModelProto) -> dict[str, TensorProto]:

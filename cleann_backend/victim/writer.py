@@ -3,7 +3,8 @@
 from typing import Any, Self
 
 import numpy as np
-from onnx import ModelProto, NodeProto, helper, numpy_helper
+import onnx_ir as ir
+from onnx import ModelProto, NodeProto
 
 from cleann_backend.arrays import Array
 from cleann_backend.victim.graphs import unused_name
@@ -21,19 +22,27 @@ class Writer:
         """Under names that `model` does not use yet."""
         return cls(unused_name(model, stem))
 
-    def add(self, op_type: str, *inputs: str | Array | np.generic, **attributes: Any) -> str:
+    def add(
+        self, op_type: str, *inputs: str | Array | np.generic, into: str = "", **attributes: Any
+    ) -> str:
         """The name of the new node's output. An input is a name, or the values of a constant."""
-        names = [each if isinstance(each, str) else self._constant(each) for each in inputs]
-        output = f"{self._stem}{len(self.nodes)}"
-        self.nodes.append(helper.make_node(op_type, names, [output], **attributes))
+        names = [each if isinstance(each, str) else self.constant(each) for each in inputs]
+        output = into or f"{self._stem}{len(self.nodes)}"
+        node = ir.node(op_type, list(map(ir.val, names)), attributes, outputs=[ir.val(output)])
+        self.nodes.append(ir.to_proto(node))
         return output
 
-    def reshaped(self, name: str, *shape: int) -> str:
-        return self.add("Reshape", name, np.array(shape, np.int64))
+    def constant(self, values: Array | np.generic, into: str = "") -> str:
+        return self.add("Constant", into=into, value=ir.tensor(np.asarray(values)))
+
+    def reshaped(self, name: str, *shape: int, into: str = "") -> str:
+        return self.add("Reshape", name, np.array(shape, np.int64), into=into)
 
     def clipped(self, name: str, low: float, high: float) -> str:
         """By Max and Min, since Clip takes its bounds differently from one opset to the next."""
         return self.add("Min", self.add("Max", name, np.float32(low)), np.float32(high))
 
-    def _constant(self, values: Array | np.generic) -> str:
-        return self.add("Constant", value=numpy_helper.from_array(np.asarray(values)))
+    def insert(self, model: ModelProto, place: int) -> None:
+        """Puts the nodes into the model's graph, before the one that is at `place`."""
+        for node in reversed(self.nodes):
+            model.graph.node.insert(place, node)

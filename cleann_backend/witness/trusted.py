@@ -96,12 +96,10 @@ def _fed_by(encoder: Encoder, writer: Writer, pixels: str, planes: list[int]) ->
         pixels = writer.add("Transpose", pixels, perm=[0, 2, 3, 1])
     if encoder.input.dtype == "uint8":
         pixels = writer.clipped(pixels, 0, 255)
-    writer.add("Cast", pixels, to=source.type.tensor_type.elem_type)
-    writer.nodes[-1].output[0] = source.name
+    writer.add("Cast", pixels, into=source.name, to=source.type.tensor_type.elem_type)
     batch = source.type.tensor_type.shape.dim[0].dim_value or "n"
     source.CopyFrom(helper.make_tensor_value_info(INPUT, TensorProto.FLOAT, [batch, *planes]))
-    for node in reversed(writer.nodes):
-        model.graph.node.insert(0, node)
+    writer.insert(model, 0)
     return bytes(model.SerializeToString())
 
 

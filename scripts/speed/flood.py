@@ -33,7 +33,8 @@ class Flood(NamedTuple):
     """Whether it fits in the default queue, and is held to the floor."""
 
     def __str__(self) -> str:
-        return f"{self.clients} clients with {self.photos} photograph{'s' * (self.photos > 1)} each"
+        photos = "1 photograph" if self.photos == 1 else f"{self.photos} photographs"
+        return f"{self.clients} clients with {photos} each"
 
 
 FLOODS = Flood(16, 32), Flood(64, 1, requests=6), Flood(64, 32, promised=False)

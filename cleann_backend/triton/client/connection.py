@@ -33,7 +33,8 @@ class Address:
         except ValueError:
             whole = False
         if not whole or "/" in model or bool(model) != with_model:
-            raise InputError(f"{url!r} is not of the form grpc://HOST:PORT{'/NAME' * with_model}.")
+            form = "grpc://HOST:PORT/NAME" if with_model else "grpc://HOST:PORT"
+            raise InputError(f"{url!r} is not of the form {form}.")
         return cls(parts.netloc, model, parts.scheme == "grpcs")
 
     def connect(self) -> InferenceServerClient:

@@ -90,7 +90,7 @@ def losses(manifest: Manifest) -> Iterator[str]:
 
 
 def _spoken(group: Group) -> str:
-    instances = f"{group.count} instance{'s' * (group.count != 1)}"
+    instances = "1 instance" if group.count == 1 else f"{group.count} instances"
     if group.kind == "KIND_CPU":
         return f"the CPU, with {instances}"
     if group.kind == "KIND_AUTO":

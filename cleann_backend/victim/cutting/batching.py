@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from onnx import ModelProto, NodeProto, helper, numpy_helper
+from onnx import ModelProto, NodeProto, numpy_helper
 
 from cleann_backend.arrays import Array
 from cleann_backend.errors import CleannError
@@ -11,14 +11,13 @@ from cleann_backend.victim.cutting.agreement import agree
 from cleann_backend.victim.graphs import (
     assemble,
     carriers,
-    constant,
     declared_shape,
     small_weights,
-    unused_name,
     with_input_shape,
 )
 from cleann_backend.victim.safety.rows import find_crossings
 from cleann_backend.victim.session import Session
+from cleann_backend.victim.writer import Writer
 
 
 def filled(trial: Array, rows: int) -> Array:
@@ -56,16 +55,14 @@ def _free_reshapes(model: ModelProto, rows: int) -> list[NodeProto]:
     graph = model.graph
     stored = small_weights(model)
     carrying = carriers(graph.node, graph.input[0].name)
-    stem = unused_name(model, "any_batch/")
-    nodes = []
+    writer = Writer.beside(model, "any_batch/")
     for node in graph.node:
         fixed = node.op_type == "Reshape" and node.input[0] in carrying and node.input[1] in stored
         shape = numpy_helper.to_array(stored[node.input[1]]).ravel().tolist() if fixed else []
-        if shape[:1] != [rows]:
-            nodes.append(node)
-            continue
-        name = stem + node.output[0]
-        # To Reshape, -1 means "whatever is left" and 0 "as in the input".
-        nodes.append(constant(name, [0 if -1 in shape else -1, *shape[1:]]))
-        nodes.append(helper.make_node("Reshape", [node.input[0], name], node.output))
-    return nodes
+        if shape[:1] == [rows]:
+            # To Reshape, -1 means "whatever is left" and 0 "as in the input".
+            first = 0 if -1 in shape else -1
+            writer.reshaped(node.input[0], first, *shape[1:], into=node.output[0])
+        else:
+            writer.nodes.append(node)
+    return writer.nodes

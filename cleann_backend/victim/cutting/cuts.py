@@ -1,9 +1,10 @@
 """Find the tensors at which a graph can be cut in two."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from onnx import ModelProto, NodeProto, ValueInfoProto, helper
+from onnx import ModelProto, NodeProto, ValueInfoProto
 
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.victim.graphs import (
@@ -12,9 +13,9 @@ from cleann_backend.victim.graphs import (
     needed_nodes,
     reads,
     skeleton,
-    unused_name,
 )
 from cleann_backend.victim.session import Session, output_types
+from cleann_backend.victim.writer import Writer
 
 _NUMBERS = {
     "tensor(float)": "float32",
@@ -54,9 +55,7 @@ def measured(model: ModelProto, makers: dict[str, str], sample: Array) -> list[C
     if not makers:
         return []
     # Asking for shapes alone lets each tensor be freed as soon as it is used.
-    stem = unused_name(model, "shape/")
-    readers = [helper.make_node("Shape", [name], [stem + name]) for name in makers]
-    runs = values_by_batch_size(model, readers, sample)
+    runs = values_by_batch_size(model, "Shape", makers, sample)
     points = []
     for index, (name, op_type) in enumerate(makers.items()):
         shapes = {size: tuple(values[index].tolist()) for size, values in runs.items()}
@@ -67,10 +66,13 @@ def measured(model: ModelProto, makers: dict[str, str], sample: Array) -> list[C
 
 
 def values_by_batch_size(
-    model: ModelProto, nodes: list[NodeProto], sample: Array
+    model: ModelProto, op_type: str, names: Iterable[str], sample: Array
 ) -> dict[int, list[Array]]:
-    """What added `nodes` give for batches of one and two, or of the only size the model takes."""
-    session = Session(exposing(model, [node.output[0] for node in nodes], nodes), threads=1)
+    """What an operator gives for each named tensor, in batches of one and two, or of the only
+    size that the model takes."""
+    writer = Writer.beside(model, "read/")
+    results = [writer.add(op_type, name) for name in names]
+    session = Session(exposing(model, results, writer.nodes), threads=1)
     sizes = [session.fixed_batch] if session.fixed_batch else [1, 2]
     return {size: session(np.repeat(sample[:1], size, axis=0)) for size in sizes}
 

@@ -9,7 +9,6 @@ from math import prod
 
 import numpy as np
 from onnx import ModelProto, TensorProto, ValueInfoProto, helper, load_from_string
-from onnx.numpy_helper import from_array
 
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import CleannError
@@ -38,6 +37,7 @@ from cleann_backend.victim.safety.rows import find_crossings
 from cleann_backend.victim.safety.validity import malformed_as_input_error
 from cleann_backend.victim.session import Session
 from cleann_backend.victim.spec import Victim
+from cleann_backend.victim.writer import Writer
 
 _MOST_KEPT = 8
 _RESHAPING = {"Cast", "Flatten", "Identity", "Reshape", "Squeeze", "Unsqueeze"}
@@ -178,9 +178,9 @@ def _extended(victim: Victim, whole: ModelProto, output: TensorSpec, others: Oth
     if output.name not in known:
         # A label that was looked up for one image may come out as [1, N] for several.
         rename(back, output.name, stem + "made")
-        shaped = helper.make_node("Reshape", [stem + "made", stem + "shape"], [output.name])
-        graph.initializer.append(from_array(np.array([-1, *output.shape]), stem + "shape"))
-        graph.node.append(shaped)
+        writer = Writer(stem)
+        writer.reshaped(stem + "made", -1, *output.shape, into=output.name)
+        graph.node.extend(writer.nodes)
     rows, kind = declared_shape(graph.input[0])[0], np.dtype(output.dtype)
     graph.output.append(
         declare(output.name, helper.np_dtype_to_tensor_dtype(kind), (rows, *output.shape))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from math import prod
 
 import numpy as np
-from onnx import ModelProto, helper
+from onnx import ModelProto
 
 from cleann_backend.arrays import Array, Arrays, TensorSpec
 from cleann_backend.errors import InputError
@@ -14,7 +14,6 @@ from cleann_backend.victim.cutting.levels import INTEGER_SCORES, levels_of
 from cleann_backend.victim.graphs import (
     SHAPE_READERS,
     carriers,
-    constant,
     declared_shape,
     last_nodes,
     needed_nodes,
@@ -26,6 +25,7 @@ from cleann_backend.victim.graphs import (
 from cleann_backend.victim.safety.operators import LINEAR
 from cleann_backend.victim.session import Session
 from cleann_backend.victim.spec import Activation, Levels, VictimSpec, classes_of
+from cleann_backend.victim.writer import Writer
 
 _MOST_COMPARED = 16
 """Each pair of outputs takes a walk through the graph."""
@@ -72,10 +72,11 @@ def _ranked(model: ModelProto) -> list[str]:
 
 
 def _with_batch_axis(model: ModelProto, name: str, shape: tuple[int, ...]) -> ModelProto:
-    stem = unused_name(model, f"{name}/")
-    rename(model, name, stem + "bare")
-    restore = helper.make_node("Reshape", [stem + "bare", stem + "shape"], [name])
-    model.graph.node.extend([constant(stem + "shape", [1, *shape]), restore])
+    bare = unused_name(model, f"{name}/") + "bare"
+    rename(model, name, bare)
+    writer = Writer.beside(model, "batched/")
+    writer.reshaped(bare, 1, *shape, into=name)
+    model.graph.node.extend(writer.nodes)
     return model
 
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from math import prod, sqrt
 
-from onnx import ModelProto, NodeProto, helper
+from onnx import ModelProto, NodeProto
 
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import CleannError, InputError
@@ -16,7 +16,7 @@ from cleann_backend.victim.cutting.cuts import (
     measured,
     values_by_batch_size,
 )
-from cleann_backend.victim.graphs import carriers, reads, unused_name
+from cleann_backend.victim.graphs import carriers, reads
 from cleann_backend.victim.safety.operators import LINEAR
 from cleann_backend.victim.safety.validity import malformed_as_input_error
 
@@ -117,9 +117,7 @@ def main_features(model: ModelProto, sample: Array) -> str | None:
 
 def _sizes(model: ModelProto, nodes: list[NodeProto], sample: Array) -> dict[str, int]:
     names = list(dict.fromkeys(name for node in nodes for name in _tensors(node)))
-    stem = unused_name(model, "size/")
-    readers = [helper.make_node("Size", [name], [stem + name]) for name in names]
-    runs = values_by_batch_size(model, readers, sample) if names else {1: []}
+    runs = values_by_batch_size(model, "Size", names, sample) if names else {1: []}
     return dict(zip(names, map(int, runs[min(runs)]), strict=True))
 
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from onnx import ModelProto, ValueInfoProto, helper
+from onnx import ModelProto, ValueInfoProto
 
 from cleann_backend.arrays import Array, TensorSpec
 from cleann_backend.errors import CleannError
@@ -81,7 +81,7 @@ def at_any_size(front: bytes, spec: VictimSpec) -> bytes:
     features, nodes = graph.output[0].name, list(graph.node)
     if spec.tapped is not None:
         join = next(node for node in nodes if features in node.output)
-        nodes[nodes.index(join)] = helper.make_node("Concat", join.input[1:], [features], axis=1)
+        del join.input[0]
     free = declare(source.name, source.type.tensor_type.elem_type, shape)
     return assemble(model, nodes, free, [ValueInfoProto(name=features)]).SerializeToString()
 

@@ -15,7 +15,6 @@ from cleann_backend.victim.graphs import (
     SHAPE_READERS,
     assemble,
     carriers,
-    constant,
     declare,
     declared_shape,
     needed_nodes,
@@ -39,16 +38,20 @@ class Halves:
 def cut_in_two(model: ModelProto, cut: CutPoint, output: TensorSpec, sample: Array) -> Halves:
     source = model.graph.input[0]
     rows = declared_shape(source)[0]
-    stem = unused_name(model, f"{cut.name}/")
-    ready = cut.dtype == "float32" and len(cut.shape) == 1
-    name = cut.name if ready else stem + "features"
+    name, pack, unpack = cut.name, Writer.beside(model, "pack/"), Writer.beside(model, "unpack/")
+    if cut.dtype != "float32" or len(cut.shape) != 1:
+        name = unused_name(model, f"{cut.name}/") + "features"
+        pack.add("Cast", pack.add("Flatten", cut.name), into=name, to=TensorProto.FLOAT)
+        typed = unpack.add("Cast", name, to=_element_type(cut.dtype))
+        unpack.reshaped(typed, -1, *cut.shape, into=cut.name)
     features = declare(name, TensorProto.FLOAT, (rows, math.prod(cut.shape)))
-    pack, unpack = ([], []) if ready else _adapters(cut, name, stem)
-    front = assemble(model, [*model.graph.node, *pack], source, [features]).SerializeToString()
-    rest = _back_nodes(model, cut.name, sample, stem)
+    front = assemble(model, [*model.graph.node, *pack.nodes], source, [features])
+    rest = _back_nodes(model, cut.name, sample)
     scores = declare(output.name, _element_type(output.dtype), (rows, *output.shape))
-    back = assemble(model, [*unpack, *rest], features, [scores]).SerializeToString()
-    return Halves(front, back, _row(name, math.prod(cut.shape)))
+    back = assemble(model, [*unpack.nodes, *rest], features, [scores])
+    return Halves(
+        front.SerializeToString(), back.SerializeToString(), _row(name, math.prod(cut.shape))
+    )
 
 
 def tap(
@@ -63,9 +66,9 @@ def tap(
     tail = [CutPoint(output.name, "", output.shape, output.dtype), *carried]
     flat, widths = zip(*(flattened(writer, layer) for layer in tail), strict=True)
     between = _row(unused_name(model, f"{plan.point.name}/") + "features", width + sum(widths))
-    join = helper.make_node("Concat", [seen, *flat], [between.name], axis=1)
+    writer.add("Concat", seen, *flat, into=between.name, axis=1)
     features = declare(between.name, TensorProto.FLOAT, (rows, *between.shape))
-    front = assemble(model, [*model.graph.node, *writer.nodes, join], source, [features])
+    front = assemble(model, [*model.graph.node, *writer.nodes], source, [features])
     nodes = unpacking(front, between.name, width, [point.spec for point in tail])
     scores = declare(output.name, _element_type(output.dtype), (rows, *output.shape))
     back = assemble(model, nodes, features, [scores])
@@ -80,8 +83,8 @@ def unpacking(
     for tensor in tensors:
         stop = start + math.prod(tensor.shape)
         values = writer.add("Gather", row, np.arange(start, stop, dtype=np.int64), axis=1)
-        shaped, to = writer.reshaped(values, -1, *tensor.shape), _element_type(tensor.dtype)
-        writer.nodes.append(helper.make_node("Cast", [shaped], [tensor.name], to=to))
+        shaped = writer.reshaped(values, -1, *tensor.shape)
+        writer.add("Cast", shaped, into=tensor.name, to=_element_type(tensor.dtype))
         start = stop
     return writer.nodes
 
@@ -94,22 +97,7 @@ def _element_type(dtype: str) -> int:
     return helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
 
 
-def _adapters(cut: CutPoint, features: str, stem: str) -> tuple[list[NodeProto], list[NodeProto]]:
-    """Nodes from the cut to the features, and nodes back again."""
-    flat, shape = stem + "flat", stem + "shape"
-    pack = [
-        helper.make_node("Flatten", [cut.name], [flat]),
-        helper.make_node("Cast", [flat], [features], to=TensorProto.FLOAT),
-    ]
-    unpack = [
-        helper.make_node("Cast", [features], [flat], to=_element_type(cut.dtype)),
-        constant(shape, [-1, *cut.shape]),
-        helper.make_node("Reshape", [flat, shape], [cut.name]),
-    ]
-    return pack, unpack
-
-
-def _back_nodes(model: ModelProto, cut: str, sample: Array, stem: str) -> list[NodeProto]:
+def _back_nodes(model: ModelProto, cut: str, sample: Array) -> list[NodeProto]:
     """The nodes after the cut.
 
     Exporters read the batch size off the image once and use it to the end. The back half never
@@ -122,19 +110,10 @@ def _back_nodes(model: ModelProto, cut: str, sample: Array, stem: str) -> list[N
     nodes = needed_nodes(graph.node, [graph.output[0].name], given=[cut, *shapes])
     if not readers:
         return nodes
-    copies = [helper.make_node("Identity", [name], [stem + "of/" + name]) for name in shapes]
-    runs = values_by_batch_size(model, copies, sample)
-    rebuilt = [
-        helper.make_node("Shape", [cut], [stem + "whole"]),
-        constant(stem + "first", 0),
-        helper.make_node("Gather", [stem + "whole", stem + "first"], [stem + "rows"]),
-    ]
+    runs = values_by_batch_size(model, "Identity", shapes, sample)
+    writer = Writer.beside(model, "rebuilt/")
+    rows = writer.add("Gather", writer.add("Shape", cut), np.int64(0))
     for name, small, large in zip(shapes, runs[min(runs)], runs[max(runs)], strict=True):
-        slope, base, grown = (f"{stem}{part}/{name}" for part in ("slope", "base", "grown"))
-        rebuilt += [
-            constant(slope, large - small),
-            constant(base, small - (large - small)),
-            helper.make_node("Mul", [stem + "rows", slope], [grown]),
-            helper.make_node("Add", [grown, base], [name]),
-        ]
-    return [*rebuilt, *nodes]
+        slope = large - small
+        writer.add("Add", writer.add("Mul", rows, slope), small - slope, into=name)
+    return [*writer.nodes, *nodes]

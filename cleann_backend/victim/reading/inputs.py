@@ -3,22 +3,21 @@
 from math import isqrt, prod
 
 import numpy as np
-from onnx import ModelProto, TensorProto, helper, numpy_helper
+from onnx import ModelProto, TensorProto, numpy_helper
 
 from cleann_backend.arrays import TensorSpec
 from cleann_backend.errors import InputError
 from cleann_backend.victim.graphs import (
-    constant,
     declare,
     declared_shape,
     dtype_name,
     rename,
     small_weights,
-    unused_name,
 )
 from cleann_backend.victim.safety.operators import LINEAR
 from cleann_backend.victim.safety.validity import INPUT_TYPES
 from cleann_backend.victim.spec import Layout, channels_first
+from cleann_backend.victim.writer import Writer
 
 _CHANNELS = (1, 3)
 _BEYOND_CHANCE = 5
@@ -52,12 +51,9 @@ def with_batch_axis(model: ModelProto) -> list[str]:
     shape = declared_shape(value)
     if len(shape) != 3 or not (shape[0] == 3 or (shape[2] in _CHANNELS and shape[0] != 1)):
         return []
-    stem = unused_name(model, "unbatched/")
-    rename(model, value.name, stem + "image")
-    model.graph.node.insert(
-        0, helper.make_node("Gather", [value.name, stem + "0"], [stem + "image"])
-    )
-    model.graph.node.insert(0, constant(stem + "0", 0))
+    writer = Writer.beside(model, "unbatched/")
+    rename(model, value.name, writer.add("Gather", value.name, np.int64(0)))
+    writer.insert(model, 0)
     value.CopyFrom(declare(value.name, value.type.tensor_type.elem_type, (1, *shape)))
     return ["The victim's input has no batch axis. The shield's has one."]
 

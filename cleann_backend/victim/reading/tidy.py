@@ -5,13 +5,14 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
-from onnx import GraphProto, ModelProto, NodeProto, helper, numpy_helper
+from onnx import GraphProto, ModelProto, helper
 
 from cleann_backend.errors import InputError
-from cleann_backend.victim.graphs import all_nodes, parts, reads, unused_name
+from cleann_backend.victim.graphs import all_nodes, parts, reads
 from cleann_backend.victim.safety.operators import ML, STANDARD_DOMAINS
 from cleann_backend.victim.safety.rules import check_count, check_operators
 from cleann_backend.victim.safety.sandbox import inlined, upgraded
+from cleann_backend.victim.writer import Writer
 
 _OLDEST_OPSET = 9
 """The first with every operator that a shield adds to a graph."""
@@ -122,20 +123,11 @@ def replace_image_scalers(model: ModelProto, opset: int) -> None:
     """ONNX has dropped the operator, and ONNX Runtime runs it only in old opsets."""
     nodes = model.graph.node
     places = [place for place, node in enumerate(nodes) if node.op_type == "ImageScaler"]
-    stem = unused_name(model, "scaler/")
-    for place in reversed(places):
-        for node in reversed(_scaled_and_shifted(nodes.pop(place), f"{stem}{place}/", opset)):
-            nodes.insert(place, node)
-
-
-def _scaled_and_shifted(node: NodeProto, stem: str, opset: int) -> list[NodeProto]:
-    given = {value.name: helper.get_attribute_value(value) for value in node.attribute}
-    scale = numpy_helper.from_array(np.array(given.get("scale", 1), np.float32))
-    bias = numpy_helper.from_array(np.array(given.get("bias", [0]), np.float32)[:, None, None])
     asked: dict[str, Any] = {"broadcast": 1} if opset < _FIRST_TO_BROADCAST_UNASKED else {}
-    return [
-        helper.make_node("Constant", [], [stem + "scale"], value=scale),
-        helper.make_node("Constant", [], [stem + "bias"], value=bias),
-        helper.make_node("Mul", [node.input[0], stem + "scale"], [stem + "scaled"], **asked),
-        helper.make_node("Add", [stem + "scaled", stem + "bias"], node.output, **asked),
-    ]
+    for place in reversed(places):
+        node, writer = nodes.pop(place), Writer.beside(model, f"scaler/{place}/")
+        given = {value.name: helper.get_attribute_value(value) for value in node.attribute}
+        bias = np.array(given.get("bias", [0]), np.float32)[:, None, None]
+        scaled = writer.add("Mul", node.input[0], np.float32(given.get("scale", 1)), **asked)
+        writer.add("Add", scaled, bias, into=node.output[0], **asked)
+        writer.insert(model, place)

@@ -19,6 +19,7 @@ from cleann_backend.victim.graphs import (
     with_input_shape,
 )
 from cleann_backend.victim.session import Session
+from cleann_backend.victim.writer import Writer
 
 FREE_BATCHES = (2, 3)
 
@@ -55,14 +56,14 @@ def trace(model: ModelProto) -> Trace:
     used = {name for node in (*graph.node, *branchings) for name in reads(node)}
     used.update(value.name for value in graph.output)
     made = [source.name, *(name for node in graph.node for name in _tensors(node) if name in used)]
-    carrying, stem = carriers(graph.node, source.name), unused_name(model, "shape/")
+    carrying, writer = carriers(graph.node, source.name), Writer.beside(model, "shape/")
     plain = [name for name in made if name not in carrying]
-    readers = [helper.make_node("Shape", [name], [stem + name]) for name in made]
+    shape_of = {name: writer.add("Shape", name) for name in made}
     # With its first output, or shapes would be folded and a graph that cannot run would pass.
-    names = list(dict.fromkeys([*plain, graph.output[0].name, *(stem + name for name in made)]))
-    session = Session(exposing(model, names, readers), threads=1)
+    names = list(dict.fromkeys([*plain, graph.output[0].name, *shape_of.values()]))
+    session = Session(exposing(model, names, writer.nodes), threads=1)
     found = dict(zip(names, map(list, zip(*map(session, inputs), strict=True)), strict=True))
-    shapes = {name: [tuple(each.tolist()) for each in found[stem + name]] for name in made}
+    shapes = {name: [tuple(each.tolist()) for each in found[shape_of[name]]] for name in made}
     shapes |= {name: [tuple(tensor.dims)] * len(batches) for name, tensor in weights.items()}
     computed = {name: found[name] for name in plain}
     return Trace(model, [*graph.node, *branchings], batches, shapes, computed, weights)
@@ -107,4 +108,5 @@ def _branch_taken(node: NodeProto, holds: bool, stem: str) -> Iterator[NodeProto
         yield helper.make_node("Constant", [], [stem + tensor.name], value=tensor)
     yield from graph.node
     for value, name in zip(graph.output, node.output, strict=True):
-        yield helper.make_node("Identity", [stem * (value.name in own) + value.name], [name])
+        given = stem + value.name if value.name in own else value.name
+        yield helper.make_node("Identity", [given], [name])
