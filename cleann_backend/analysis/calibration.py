@@ -30,8 +30,8 @@ class Scale:
     def __init__(self, names: Sequence[str], limits: Mapping[str, Limit]) -> None:
         unused = Limit(usual=0, threshold=1)
         chosen = [limits.get(name, unused) for name in names]
-        self._usual = np.array([limit.usual for limit in chosen], np.float32)
-        self._span = np.array([limit.threshold - limit.usual for limit in chosen], np.float32)
+        self._usual = np.array([[limit.usual] for limit in chosen], np.float32)
+        self._span = np.array([[limit.threshold - limit.usual] for limit in chosen], np.float32)
         self._span[[name not in limits for name in names]] = np.inf
 
     def __call__(self, scores: Array, logits: Array) -> Array:
@@ -40,11 +40,11 @@ class Scale:
         What could not be computed, in a score or in the victim's answer, counts as certain.
         """
         values = self.each(scores)
-        computed = np.isfinite(values).all(axis=0) & ~np.isnan(logits.sum(axis=1))
+        computed = np.isfinite(values.sum(axis=0) + logits.sum(axis=1))
         return np.where(computed, values.max(axis=0, initial=0), CERTAIN)
 
     def each(self, scores: Array) -> Array:
-        return (scores - self._usual[:, None]) / self._span[:, None]
+        return (scores - self._usual) / self._span
 
 
 def calibrate(

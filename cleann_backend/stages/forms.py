@@ -38,8 +38,13 @@ def check_input(batch: Array, spec: VictimSpec, finite: bool = True) -> None:
         raise InputError(
             f"An image of {list(batch.shape[1:])} has over {MAX_VICTIM_INPUT:,} values."
         )
-    if finite and not np.logical_and.reduce(np.isfinite(batch), None):
+    if finite and not _is_finite(batch):
         raise InputError("The input is not finite: it holds NaN or infinity.")
+
+
+def _is_finite(batch: Array) -> bool:
+    """A sum takes one pass and no memory, and only one that overflows leaves a doubt."""
+    return math.isfinite(np.einsum("i->", batch.ravel())) or bool(np.isfinite(batch).all())
 
 
 def to_planes(batch: Array, spec: VictimSpec) -> Array:

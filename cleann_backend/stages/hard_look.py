@@ -8,7 +8,7 @@ from cleann_backend.arrays import Array
 from cleann_backend.stages import probes
 from cleann_backend.stages.blueprint import Blueprint
 from cleann_backend.stages.chunks import on_images
-from cleann_backend.stages.forms import at_one_size, to_planes
+from cleann_backend.stages.forms import at_one_size, to_planes, to_rows
 from cleann_backend.stages.hearing import hearing
 from cleann_backend.stages.runtime import Runtime
 from cleann_backend.witness.hard_look import HardLook
@@ -37,7 +37,7 @@ class HardLooker:
         assert quick is not None
         own = blueprint.image_panel.part(evidence, quick)
         surprise = quick.judge(own, logits)["surprise"]
-        wanted = ~(surprise <= self._look.doubt) | np.array([self._drawn(row) for row in batch])
+        wanted = ~(surprise <= self._look.doubt) | self._drawn(batch)
         if self._watched:
             wanted |= np.isin(logits.argmax(axis=1), self._watched)
         return wanted
@@ -52,8 +52,11 @@ class HardLooker:
     def evidence(self, batch: Array) -> Array:
         return self._look_at(at_one_size(batch, self._spec))
 
-    def _drawn(self, image: Array) -> bool:
+    def _drawn(self, batch: Array) -> Array:
         """By a keyed hash: no client can foresee it, and an input always gets the same answer."""
-        values = image.ravel()[(self._places * image.size).astype(np.int64)]
-        digest = hashlib.blake2b(values.tobytes(), key=self._key, digest_size=4).digest()
-        return int.from_bytes(digest) < self._look.drawn * 2**32
+        places = (self._places * batch[0].size).astype(np.int64)
+        digests = [
+            hashlib.blake2b(values.tobytes(), key=self._key, digest_size=4).digest()
+            for values in to_rows(batch).take(places, axis=1)
+        ]
+        return np.frombuffer(b"".join(digests), ">u4") < self._look.drawn * 2**32

@@ -82,8 +82,7 @@ def _seconds(work: Callable[[], object]) -> float:
 
 @contextmanager
 def _timing_each_run(seconds: list[float]) -> Iterator[None]:
-    core = ort.capi.onnxruntime_pybind11_state.InferenceSession
-    real = core.run
+    real = ort.InferenceSession.run
 
     def run(*given: Any) -> Any:
         start = time.process_time()
@@ -91,5 +90,5 @@ def _timing_each_run(seconds: list[float]) -> Iterator[None]:
         seconds.append(time.process_time() - start)
         return outputs
 
-    with patch.object(core, "run", run):
+    with patch.object(ort.InferenceSession, "run", run):
         yield
