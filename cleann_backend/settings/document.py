@@ -86,6 +86,6 @@ def _mistake(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:
 def _locate(error: yaml.MarkedYAMLError) -> str:
     mark = error.problem_mark
     assert mark is not None and mark.buffer is not None
-    if mark.buffer[mark.pointer] == "\t":
+    if mark.buffer.startswith("\t", mark.pointer):
         return f"line {mark.line + 1}: YAML takes spaces here, not a tab"
     return f"line {mark.line + 1}: {', '.join(filter(None, [error.context, error.problem]))}"

@@ -18,9 +18,9 @@ from tests.shield.victims import DICTIONARY, noise, random_victim
 
 ON_CUDA = set(
     """
-    Abs Add ArgMax Cast Concat Conv Div Erf Flatten Gather GlobalAveragePool Greater HardSigmoid
-    Identity LayerNormalization MatMul Max Min Mul Pad ReduceMax ReduceMean ReduceSum Relu Reshape
-    Sign Slice Softmax Sqrt Sub Tanh Transpose
+    Abs Add ArgMax Cast Concat Constant Conv Div Erf Flatten Gather GlobalAveragePool Greater
+    HardSigmoid Identity LayerNormalization MatMul Max Min Mul Neg Pad ReduceMax ReduceMean
+    ReduceSum Relu Reshape Sign Slice Softmax Sqrt Sub Tanh Transpose
     """.split()  # noqa: SIM905
 )
 

@@ -86,7 +86,7 @@ def test_the_option_is_written_as_the_setting_is(given):
 
 
 @pytest.mark.parametrize(
-    ("given", "words"), [("{a", "YAML"), ("3", "no provider"), ("cuda", "it has")]
+    ("given", "words"), [("{a", "expected ',' or '}'"), ("3", "no provider"), ("cuda", "it has")]
 )
 def test_a_wrong_option_is_named(given, words):
     with pytest.raises(InputError, match=words):

@@ -156,7 +156,8 @@ def test_a_tensorrt_model_with_float16_ports_keeps_them(
     model = write_bare(site.repository / name, victim_path, config)
     (model / "config.pbtxt").write_text(f'platform: "tensorrt_plan"{config}')
     (model / "3" / "model.onnx").rename(model / "3" / "source.onnx")
-    deploy(shield_path, name, like=model, layout=layout, encoded=True)
+    on_the_cpu = {"providers": ["CPUExecutionProvider"]}
+    deploy(shield_path, name, like=model, layout=layout, encoded=True, defaults=on_the_cpu)
     batch = np.concatenate([clean[:4], attacked])
     logits = site.infer(name, {"image": batch.astype(np.float16)}).as_numpy("logits")
     assert logits.dtype == np.float16

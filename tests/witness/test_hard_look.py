@@ -68,9 +68,10 @@ def test_the_witness_runs_on_the_providers_of_its_stages(looking):
     from cleann_backend.stages import Runtime, build_stage
 
     runtime = Runtime(looking._runtime.engine, providers=["NoSuchProvider"])
+    blank = {"image": np.zeros((1, *looking.blueprint.victim.spec.input.shape), np.float32)}
     for stage in "dct_analyzer", "aggregator":
         with pytest.raises(InputError, match="NoSuchProvider"):
-            build_stage(stage, looking.blueprint, runtime, looking._call)
+            build_stage(stage, looking.blueprint, runtime, looking._call)(blank)
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ from cleann_backend.stages.forms import (
     to_logits,
     to_planes,
 )
-from cleann_backend.victim import Session, Victim, VictimSpec
+from cleann_backend.victim import Victim, VictimSpec
 from cleann_backend.victim.spec import LARGEST_FEATURE
 
 WANTED_ROWS, MOST_COPIES = 3000, 8
@@ -105,6 +105,8 @@ class ActivationReader:
     ) -> None:
         """The last `means` columns of the front half's `layers` are its channel means."""
         self._means = means
+        from cleann_backend.victim import Session  # Stages that only serve need no onnx.
+
         self._spec, self._images, self._preprocess = victim.spec, images, preprocess
         self._front, self._back = (
             Session(half, providers=providers) for half in (victim.front, victim.back)

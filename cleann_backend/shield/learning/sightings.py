@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -75,8 +76,12 @@ class Observer:
         self._filters = [name for name in TRIGGER_SCORES if name in blueprint.image_panel.scores]
         # A lesson must not vouch for itself. Its evidence comes last in each tensor, so this
         # blueprint can read what the stages of the whole one give.
-        untaught = with_lessons(blueprint, ())
-        self._untaught_judge, self._untaught_look = Judge(untaught), SecondLook(untaught, call)
+        self._untaught = with_lessons(blueprint, ())
+        self._untaught_judge = Judge(self._untaught)
+
+    @cached_property
+    def _untaught_look(self) -> SecondLook:
+        return SecondLook(self._untaught, self._call)
 
     def sightings(self, images: Images, quarantined: bool = True) -> Sightings | None:
         """Of the newest images. Those of plain traffic get no repairs, which would cost much."""

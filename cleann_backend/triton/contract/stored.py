@@ -22,7 +22,9 @@ config, and so gives only what that declares.
 """
 
 import json
-from typing import Self
+from typing import Any, Self
+
+from pydantic import model_validator
 
 from cleann_backend.arrays import Record
 from cleann_backend.errors import CleannError
@@ -94,6 +96,12 @@ class Manifest(Stored):
     """No two requests may share a batch, since the victim's rows may mix. None before format 3."""
     input_type: str | None = None
     """What the image is between stages, if clients send another type than the victim takes."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_format_3_hardware(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Its shields ran on the CPU and must stay there. Their settings have the instances."""
+        return {**fields, "old_hardware": None} if fields["format"] < 4 else fields
 
     def names(self, stage: str, key: str) -> bool:
         """Whether the settings give this key for the stage, and do not leave it to follow."""

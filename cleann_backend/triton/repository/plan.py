@@ -109,7 +109,8 @@ class _Planner:
             requests_apart=apart,
             input_type=None if sent == victim.spec.input.dtype else sent,
         )
-        self._changes += placement.described(manifest)
+        as_before = list(placement.described(old)) if old else []
+        self._changes += [each for each in placement.described(manifest) if each not in as_before]
         self._warnings += placement.losses(manifest)
         self._warnings += changes.of_sizes(victim, deployment)
         said = tuple(self._changes), tuple(self._warnings), self._old_shield
