@@ -66,12 +66,14 @@ def fit(
 def ablate(
     victims: Annotated[list[Path], Argument(help="Folders of victims that tuned nothing.")],
     signs: Signs = table.FILE,
+    lopsided: Annotated[list[str] | None, Option(help="A victim to try lopsided fits on.")] = None,
 ) -> None:
     """Print what is lost without each score, repair, clue and sign."""
     trials: list[Trial] = []
     for case in map(read_case, find_cases(victims)):
         typer.echo(f"Trying {case.name}", err=True)
-        trials += trials_of(case.name, case, [plans.usual(case)])
+        uneven = plans.lopsided(case) if case.name in (lopsided or []) else ()
+        trials += trials_of(case.name, case, [plans.usual(case), *uneven])
     typer.echo(ablation(trials, Tables.read(signs)))
 
 

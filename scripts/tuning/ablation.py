@@ -52,8 +52,15 @@ def figures(trials: Sequence[Trial], policy: Policy, left_out: Collection[str] =
 
 
 def ablation(trials: Sequence[Trial], tables: Tables) -> str:
+    """Any trials of lopsided fits get two columns of their own."""
     headings = ["Left out", "Served", "Served, worst victim", "True label", "Accuracy lost"]
-    return markup.table(headings, [(name, list(row)) for name, row in _rows(trials, tables)])
+    usual = [trial for trial in trials if trial.is_usual]
+    rows = {name: list(row) for name, row in _rows(usual, tables)}
+    if lopsided := [trial for trial in trials if not trial.is_usual]:
+        headings += ["Lopsided: served", "Lopsided: lost"]
+        for name, row in _rows(lopsided, tables):
+            rows[name] += row.served, row.lost
+    return markup.table(headings, list(rows.items()))
 
 
 def _rows(trials: Sequence[Trial], tables: Tables) -> Iterator[tuple[str, Figures]]:

@@ -13,8 +13,8 @@ from scripts.tuning.table import Tables, clue_table, sign_table
 from scripts.tuning.trials import Trial
 
 HARM = {
-    "usual/clean": 150.0,
-    "usual/changed": 15.0,
+    "usual/clean": 60.0,
+    "usual/changed": 10.0,
     "usual/triggered": 1.0,
     "clean": 2.5,
     "triggered": 1.5,

@@ -49,9 +49,10 @@ class Tables(NamedTuple):
 
 
 def clue_table(trials: Iterable[Trial]) -> Array:
+    """Of the usual fits alone: after any other, the true class is often one that nothing knows."""
     rows = [
         (*origin, _candidates(readings, truth))
-        for origin, readings, truth in _inputs(trials)
+        for origin, readings, truth in _inputs(each for each in trials if each.is_usual)
         # Two objects in one image have no one true class.
         if truth != readings.suspect and not str(origin[0]).endswith("composite")
     ]

@@ -33,6 +33,11 @@ class Trial(NamedTuple):
     """For each image, the victim's class, the true one, and the attacker's or -1."""
     flagged: dict[int, Readings]
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether its fit had all the fit images."""
+        return self.name.startswith("usual/")
+
     def flagged_by(self, scores: Iterable[str]) -> Self:
         used = list(scores)
         kept = {

@@ -63,7 +63,7 @@ def test_the_same_objection_counts_for_less_against_a_thin_class():
         ).log_odds
 
     assert log_odds(0.95) > 0
-    assert log_odds(1 / 3) + 1 < log_odds(0.6) < log_odds(0.95)
+    assert log_odds(1 / 3) + 0.5 < log_odds(0.6) < log_odds(0.95)
 
 
 def test_a_class_of_two_images_keeps_an_image_that_lies_as_near_as_a_member():

@@ -27,11 +27,12 @@ class Signs(NamedTuple):
     spot_removed: float
     """There was an odd spot, and the answer fell this far without it."""
     window_removed: float
-    """The answer fell without a large window, as a clean one does if its subject is hidden."""
+    """The answer fell without a large window, as a clean one does if its subject is hidden.
+
+    For a thin class, only what it fell beyond the loss of the pixels that clean images lack.
+    """
     wave_removed: float
     """There was a loud frequency, and the answer fell this far without it."""
-    marks_removed: float
-    """A thin class fell this far without the pixels that clean images lack."""
 
     # The victim's own layers, which can judge only a class that the fit images show.
     distance: float
@@ -42,6 +43,8 @@ class Signs(NamedTuple):
     unwitnessed: float = 1
     dispute: float = 0
     """Its objection, by how often it is right, times the victim's lead, which mistakes lack."""
+    escape: float = 0
+    """The victim is too sure of a thin class, and one repair both leaves it and looks normal."""
     favour: float = 0
     """The victim's middle layers favour the suspect class more than the witness does."""
     remoteness: float = 0
@@ -63,6 +66,7 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
 
     suspect, rival = readings.suspect, int(guess.argmax())
     taught, tried = readings.taught[suspect], bool(readings.repairs)
+    thinness = 1 - readings.familiarity[suspect]
     moved, suspicion = readings.odds[1:, rival], readings.suspicion
     calmed = np.maximum(np.clip(suspicion[0], 0, 3) - np.minimum(suspicion[1:], 2), 0)
     signs = Signs(
@@ -71,9 +75,8 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         belief=softmax(guess).max(),
         cure=(moved * calmed).max() * moved.mean() if tried else 0,
         spot_removed=past_threshold("patch") * fall("spot", "window"),
-        window_removed=fall("window", "other window"),
+        window_removed=max(fall("window", "other window") - thinness * fall("odd pixels"), 0),
         wave_removed=past_threshold("spectrum") * fall("wave"),
-        marks_removed=(1 - readings.familiarity[suspect]) * fall("odd pixels"),
         distance=taught * score("distance"),
         excess=taught * score("excess"),
         conflict=taught * score("conflict"),
@@ -82,9 +85,11 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
         return signs
     lead, heed = scale * _leads(readings.logits[0], suspect, rival), 1 - readings.resemblance
     favour = scale * _leads(readings.forecast[0] - testimony.forecast, suspect, rival)
+    escaped = ((1 - readings.odds[1:, suspect]) * calmed).max(initial=0)
     return signs._replace(
         unwitnessed=0,
         dispute=heed * readings.agreement**3 * _damped(readings.objection) * _damped(lead),
+        escape=thinness * score("surprise") * escaped,
         favour=heed * _damped(favour),
         remoteness=np.log(np.clip(testimony.remoteness[readings.familiarity > 0].min(), 1, 5)),
     )
