@@ -48,7 +48,7 @@ class Signs(NamedTuple):
     favour: float = 0
     """The victim's middle layers favour the suspect class more than the witness does."""
     remoteness: float = 0
-    """The image lies further from every class than a member does."""
+    """The suspect class is thin, and the image lies further from every class than members do."""
 
 
 def read_signs(readings: Readings, guess: Array) -> Signs:
@@ -86,12 +86,13 @@ def read_signs(readings: Readings, guess: Array) -> Signs:
     lead, heed = scale * _leads(readings.logits[0], suspect, rival), 1 - readings.resemblance
     favour = scale * _leads(readings.forecast[0] - testimony.forecast, suspect, rival)
     escaped = ((1 - readings.odds[1:, suspect]) * calmed).max(initial=0)
+    nearest = testimony.remoteness[readings.familiarity > 0].min()
     return signs._replace(
         unwitnessed=0,
         dispute=heed * readings.agreement**3 * _damped(readings.objection) * _damped(lead),
         escape=thinness * score("surprise") * escaped,
         favour=heed * _damped(favour),
-        remoteness=np.log(np.clip(testimony.remoteness[readings.familiarity > 0].min(), 1, 5)),
+        remoteness=thinness * np.log(np.clip(nearest, 1, 5)),
     )
 
 
