@@ -48,6 +48,7 @@ def rollback(
 
     Examples
     --------
+    >>> from cleann_backend.triton.repository import export
     >>> first = export("shield", "undone", "digits", {"layout": "fused"})
     >>> second = export("shield", "undone", "digits", {"mode": "watch"})
     >>> rollback("undone/digits").generation == first.generation

@@ -96,7 +96,10 @@ class Server:
 
     def wait(self) -> int:
         """Block until Triton exits, and give its exit code."""
-        return self._process.wait()
+        # A signal that lands on another thread would never end a blocking wait.
+        while (code := self._process.poll()) is None:
+            time.sleep(0.1)
+        return code
 
     def log(self) -> str:
         return (self._scratch / "log").read_text(errors="replace")
