@@ -50,7 +50,7 @@ def trained(tmp_path_factory):
 def measured(trained):
     page, config = trained / "page.md", trained / "fit.yaml"
     page.write_text(f"Before\n{START}\nstale\n{END}\nAfter\n")
-    config.write_text("fpr: 0.05\nwitness: none\nscores: [patch, noise]")
+    config.write_text("fpr: 0.05\nwitness: none\nscores: [patch, distance]")
     options = "--ablate", VICTIMS[0], "--page", page, "--config", config, "--learn"
     run("measure", trained / "victims", "--out", trained / "out", *options)
     return {one["name"]: one for one in json.loads((trained / "out/results.json").read_text())}
@@ -74,7 +74,7 @@ def test_the_baselines_raise_as_many_false_alarms_as_the_shield(measured):
 
 def test_each_score_is_ablated_on_the_chosen_victim_only(measured):
     for variants in "alone", "without":
-        assert tuple(measured["badnets-08"][variants]) == ("patch", "noise")
+        assert tuple(measured["badnets-08"][variants]) == ("patch", "distance")
         assert not measured["badnets-12"][variants]
 
 

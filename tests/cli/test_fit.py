@@ -53,8 +53,8 @@ def test_a_fit_leaves_out_what_the_served_shield_contradicted(
     records = [
         {},
         {"verdict": "REPAIRED", "reason": "noise"},
-        {"verdict": "REPAIRED", "reason": "patch", "shield_label": 2, "sha256": "sent twice"},
-        {"sha256": "sent twice"},
+        {"verdict": "REPAIRED", "reason": "patch", "shield_label": 2, "sha256": "f" * 64},
+        {"sha256": "f" * 64},
         {"verdict": "REPAIRED", "reason": "dispute"},
         {"verdict": "BLOCKED", "reason": "patch"},
         None,
@@ -65,7 +65,7 @@ def test_a_fit_leaves_out_what_the_served_shield_contradicted(
     for n, record in enumerate(records):
         np.save(tmp_path / f"sampled-{n}-1.npy", digits.fit[60 + n][None])
         if record is not None:
-            answer = Answer(**usual | {"sha256": str(n)} | record)
+            answer = Answer(**usual | {"sha256": str(n) * 64} | record)
             put(tmp_path / f"sampled-{n}-1.json", answer.model_dump_json().encode())
     images = sorted(tmp_path.glob("*.npy"))
     outcome = cleann("fit", victim_path, *images, "--out", tmp_path / "s", "--preset", "paper")

@@ -40,7 +40,7 @@ def test_more_sparsity_than_dimensions_reconstructs_everything():
         (([[1.0], [0.0, 1.0]], 1), "one length"),
         ((ATOMS, 0), "sparsity"),
         ((ATOMS, 2.5), "sparsity"),
-        ((ATOMS, 3, "tpu"), "cpu, numpy, torch, fpga"),
+        ((ATOMS, 3, "tpu"), "cpu, numpy, onnx, torch, fpga"),
     ],
 )
 def test_a_bad_argument_is_named(arguments, cause):
