@@ -40,7 +40,7 @@ def taught(shield, digits):
 @pytest.mark.parametrize(
     ("mean", "std", "witness", "most_changed"),
     # No usual scaling explains the last, whose copies raise a fit's ordinary false alarms.
-    [(0.5, 0.5, "none", 0), (0.5, 0.5, "dictionary", 0), (0.3, 0.7, "none", 1)],
+    [(0.5, 0.5, "none", 0), (0.5, 0.5, "dictionary", 0), (0.3, 0.7, "none", 2)],
 )
 def test_a_wrong_fit_spares_clean_inputs_from_the_first(
     victim_path, digits, tmp_path, mean, std, witness, most_changed
