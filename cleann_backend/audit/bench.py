@@ -40,7 +40,8 @@ class Bench:
     ) -> None:
         self.spec = victim.spec
         self._front, self._back = (
-            Session(half, providers=providers) for half in (victim.front, victim.back)
+            Session(half, providers=providers, rows_apart=victim.spec.rows_apart)
+            for half in (victim.front, victim.back)
         )
         self.shape, self.bgr = victim.spec.image_shape, preprocess.channel_order == "bgr"
         self.passes, self.deadline = 0, math.inf

@@ -9,6 +9,8 @@ CPU, CUDA, TENSORRT = "CPUExecutionProvider", "CUDAExecutionProvider", "Tensorrt
 ON_GPUS = (CUDA, TENSORRT)
 EXACT_CUDA = {"use_tf32": 0, "cudnn_conv_algo_search": "HEURISTIC"}
 """For our own graphs. By default, cuDNN would time its kernels anew for each size of batch."""
+PADDED_SIZES = (1, 2, 4, 8, 16, 32, 64, 128, 256)
+"""On CUDA, a batch is filled up to one of these: `padding.py` says why."""
 
 Options: TypeAlias = Mapping[str, Any]
 Providers: TypeAlias = Sequence[str | Mapping[str, Options] | tuple[str, Options]]
@@ -37,6 +39,14 @@ def is_on_a_device(providers: Providers | None) -> bool:
 
 def is_on_a_gpu(providers: Providers | None) -> bool:
     return next(iter(by_name(providers))) in ON_GPUS
+
+
+def is_on_cuda(providers: Providers | None) -> bool:
+    return next(iter(by_name(providers))) == CUDA
+
+
+def padded_sizes(most: int) -> list[int]:
+    return [size for size in PADDED_SIZES if size <= most]
 
 
 def on_gpu(providers: Providers, device_id: int) -> Providers:

@@ -2,16 +2,18 @@
 
 import os
 
-from cleann_backend.engines.providers import CPU, Providers, by_name, is_on_a_device
+from cleann_backend.engines.providers import CPU, Providers, by_name, is_on_a_device, is_on_cuda
 from cleann_backend.errors import InputError
 
 # Or it keeps a device ID and a database of events in the user's cache. It reads this on import.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 import onnxruntime as ort
 
-ort.disable_telemetry_events()
+_ERRORS_ONLY, _FATAL_ONLY = 3, 4
 
-_FATAL_ONLY = 4
+ort.disable_telemetry_events()
+# It warns that it has found no CUDA device each time that it opens a graph on one.
+ort.set_default_logger_severity(_ERRORS_ONLY)
 
 
 def open_session(
@@ -21,8 +23,19 @@ def open_session(
     subject: str,
     wholly: bool = False,
     optimised: bool = True,
+    rows_apart: bool = False,
 ) -> ort.InferenceSession:
-    """`wholly` refuses a device that would hand single operators back to the CPU."""
+    """`wholly` refuses a device that would hand single operators back to the CPU.
+
+    `rows_apart` vouches that the model takes any batch, and that no row sways another.
+    """
+    if rows_apart and is_on_cuda(providers):
+        from cleann_backend.engines.padding import in_padded_batches
+
+        if (padded := in_padded_batches(model)) is not model:
+            if wholly:  # Shown without the padding, whose sizes are worked out on the host.
+                open_session(model, threads, providers, subject, wholly)
+            return open_session(padded, threads, providers, subject)
     named, options = by_name(providers), _options(threads)
     check_installed(list(named))
     if not optimised:

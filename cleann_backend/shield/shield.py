@@ -1,6 +1,7 @@
 """The five stages in one process."""
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -11,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from cleann_backend.arrays import Array, Arrays
 from cleann_backend.engines import Engine, make_engine
-from cleann_backend.engines.providers import Providers
+from cleann_backend.engines.providers import Providers, is_on_a_device
 from cleann_backend.images import Images, to_input
 from cleann_backend.shield.learning import LearnedTrigger, forget, learn_triggers
 from cleann_backend.shield.learning.sightings import Memory, Observer
@@ -23,7 +24,7 @@ from cleann_backend.stages.aggregator import Aggregator
 from cleann_backend.stages.config import FitConfig
 from cleann_backend.stages.forms import resized
 from cleann_backend.stages.misfit import as_judged
-from cleann_backend.stages.wiring import INPUT, Step, run
+from cleann_backend.stages.wiring import INPUT, Step, run, run_side_by_side
 
 _quietly = partial(np.errstate, all="ignore")
 """Overflow on absurd input needs no warning: it ends as a flag."""
@@ -48,6 +49,10 @@ class Shield:
         self.blueprint = blueprint
         self._runtime = runtime or Runtime(make_engine("cpu"))
         self._sighted: Memory = {}
+        # A device can work on the image analyzer's graph while the victim's is being sent to it.
+        self._pool = None
+        if is_on_a_device(self._runtime.providers):
+            self._pool = ThreadPoolExecutor(initializer=partial(np.seterr, all="ignore"))
         self._stages = {
             step.stage: build_stage(step.stage, blueprint, self._runtime, self._call)
             for step in blueprint.steps
@@ -339,6 +344,8 @@ class Shield:
     def _run(self, steps: Sequence[Step], batch: Array) -> Arrays:
         self.blueprint.check_input(batch)
         with _quietly():
+            if self._pool:
+                return run_side_by_side(steps, self._call, {INPUT: batch}, self._pool)
             return run(steps, self._call, {INPUT: batch})
 
     def _call(self, step: Step, inputs: Arrays) -> Arrays:

@@ -22,11 +22,12 @@ __all__ = ["Blueprint", "Runtime", "Stage", "Verdict", "build_stage"]
 def build_stage(name: str, blueprint: Blueprint, runtime: Runtime, call: Call) -> Stage:
     """`call` is how the aggregator runs earlier steps on the repairs of a flagged input."""
     step = next(step for step in blueprint.steps if step.stage == name)
+    victim = blueprint.victim
     builders: dict[str, Callable[[], Stage]] = {
         "dct_analyzer": lambda: in_chunks(DctAnalyzer(blueprint, runtime), chunk_bytes(runtime)),
-        "victim_front": lambda: VictimFront(blueprint.victim, step, runtime).in_chunks(),
+        "victim_front": lambda: VictimFront(victim, step, runtime).in_chunks(),
         "feature_analyzer": lambda: FeatureAnalyzer(blueprint, runtime),
-        "victim_back": lambda: VictimHalf(blueprint.victim.back, step, runtime),
+        "victim_back": lambda: VictimHalf(victim.back, step, runtime, victim.spec.rows_apart),
         "aggregator": lambda: Aggregator(blueprint, call, runtime),
     }
     return builders[name]()

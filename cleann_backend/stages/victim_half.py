@@ -16,9 +16,9 @@ from cleann_backend.victim.spec import Victim
 
 
 class VictimHalf:
-    def __init__(self, model: bytes, step: Step, runtime: Runtime) -> None:
+    def __init__(self, model: bytes, step: Step, runtime: Runtime, rows_apart: bool | None) -> None:
         victim.check_half(model)
-        self._session = victim.Session(model, runtime.threads, runtime.providers)
+        self._session = victim.Session(model, runtime.threads, runtime.providers, rows_apart)
         (self._input,) = step.inputs
         self._outputs = step.outputs
 
@@ -34,7 +34,7 @@ class VictimFront(VictimHalf):
     """At another size than the fitted one, all but the victim's answer is read from a copy."""
 
     def __init__(self, whole: Victim, step: Step, runtime: Runtime) -> None:
-        super().__init__(whole.front, step, runtime)
+        super().__init__(whole.front, step, runtime, whole.spec.rows_apart)
         self._victim, self._runtime = whole, runtime
 
     def in_chunks(self) -> Callable[[Arrays], Arrays]:

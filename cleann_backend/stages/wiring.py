@@ -1,7 +1,9 @@
 """Which stage reads what. The library, the Triton configs and the docs' diagram all follow this."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple, TypeAlias
 
 from cleann_backend.arrays import Array, Arrays
@@ -79,3 +81,12 @@ def run(steps: Iterable[Step], call: Call, given: Arrays) -> dict[str, Array]:
     for step in steps:
         tensors.update(call(step, {port: tensors[tensor] for port, tensor in step.inputs.items()}))
     return tensors
+
+
+def run_side_by_side(steps: Sequence[Step], call: Call, given: Arrays, pool: Executor) -> Arrays:
+    """As `run`, with the first step in `pool` until another one needs its outputs."""
+    first, *rest = steps
+    apart = list(takewhile(lambda step: set(first.outputs).isdisjoint(step.inputs.values()), rest))
+    pending = pool.submit(run, [first], call, given)
+    tensors = run(apart, call, given) | pending.result()
+    return run(rest[len(apart) :], call, tensors)

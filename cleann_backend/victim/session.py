@@ -11,6 +11,7 @@ from cleann_backend.arrays import Array
 from cleann_backend.engines.providers import Providers
 from cleann_backend.engines.sessions import open_session
 from cleann_backend.errors import CleannError
+from cleann_backend.victim.graphs import declared_shape
 from cleann_backend.victim.reading.files import refuse_side_files
 from cleann_backend.victim.safety.validity import malformed_as_input_error
 
@@ -18,15 +19,21 @@ from cleann_backend.victim.safety.validity import malformed_as_input_error
 class Session:
     """An ONNX Runtime session that is safe to call from several threads.
 
-    A model that insists on one batch size is run as many times as it takes.
+    A model that insists on one batch size is run as many times as it takes. One whose rows are
+    known to stay apart may have its batches padded.
     """
 
     def __init__(
-        self, model: bytes, threads: int | None = None, providers: Providers | None = None
+        self,
+        model: bytes,
+        threads: int | None = None,
+        providers: Providers | None = None,
+        rows_apart: bool | None = None,
     ) -> None:
         with malformed_as_input_error():
-            refuse_side_files(ModelProto.FromString(model))
-        session = open_session(model, threads, providers, "the victim")
+            refuse_side_files(parsed := ModelProto.FromString(model))
+        may_pad = bool(rows_apart) and declared_shape(parsed.graph.input[0])[0] < 0
+        session = open_session(model, threads, providers, "the victim", rows_apart=may_pad)
         source = session.get_inputs()[0]
         self._input = source.name
         self._outputs = [output.name for output in session.get_outputs()]

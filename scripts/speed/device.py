@@ -18,7 +18,7 @@ from scripts.speed import bare_victim
 from scripts.speed.bench import Bench, judged
 from scripts.speed.report import Finding, Row, against
 from scripts.speed.serving import BARE, ENSEMBLE, Serving
-from scripts.speed.timing import in_turns, in_whole_passes, over_batches, pinned, require
+from scripts.speed.timing import Side, in_turns, in_whole_passes, over_batches, pinned, require
 
 BATCH, BATCHES, CLIENTS = 32, 3, 4
 
@@ -56,9 +56,16 @@ def beside_resnet(bench: Bench) -> Iterator[Finding]:
     same = shield.predict(clean[:BATCH]).label == victim(clean[:BATCH]).argmax(axis=1)
     require(same.mean() > 0.9, "the shield changed the victim's answers on clean inputs")
     sides = [over_batches(each, clean, BATCH) for each in (shield.predict, victim)]
-    shielded, bare = in_whole_passes(sides, BATCHES, bench.seconds, time.perf_counter)
+    shielded, bare = _once_planned(sides, BATCHES, bench.seconds)
     measure = f"On {device}: `predict` over ResNet-50, batch {BATCH}"
     yield Row(measure, shielded / bare, against(shielded, bare), 1.6, 1.25)
+    for size, inputs, words in (
+        (BATCH, images, "with the false alarms left in"),
+        (1, clean, "batch 1"),
+    ):
+        sides = [over_batches(each, inputs, size) for each in (shield.predict, victim)]
+        shielded, bare = _once_planned(sides, len(inputs) // size, bench.seconds)
+        yield Row(f"The same, {words}", shielded / bare, against(shielded, bare))
 
     spec = shield.blueprint.victim.spec
     with Serving(bench.scratch / "device", folder, path, spec, bench.providers) as serving:
@@ -67,6 +74,12 @@ def beside_resnet(bench: Bench) -> Iterator[Finding]:
         shielded, bare = in_turns(sides, 2 * bench.seconds)
     measure = f"On {device}: images a second through Triton, over the bare ResNet-50's"
     yield Row(measure, bare / shielded, against(bare, shielded), 0.5, 0.8, higher_is_better=True)
+
+
+def _once_planned(sides: list[Side], count: int, seconds: float) -> list[float]:
+    """The first pass is not timed, since CUDA plans for each new size of batch."""
+    in_whole_passes(sides, count, 0)
+    return in_whole_passes(sides, count, seconds, time.perf_counter)
 
 
 def _all_at_once(clients: list[Callable[[Array], object]], images: Array) -> None:

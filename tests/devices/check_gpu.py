@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from cleann_backend import Shield
 from cleann_backend.engines.providers import CUDA
@@ -13,6 +14,15 @@ from tests.triton.serving import running
 def test_every_graph_runs_wholly_on_cuda_with_the_cpus_verdicts(witnessed_path, disputed):
     batch, expected = disputed
     assert_same_verdicts(Shield.load(witnessed_path, providers=[CUDA]).predict(batch), expected)
+
+
+def test_an_input_has_one_score_in_batches_of_any_size(witnessed_path, disputed):
+    shield, batch = Shield.load(witnessed_path, providers=[CUDA]), disputed[0]
+    whole = shield.predict(batch)
+    for rows in 1, 3, 17, 2:
+        assert_allclose(
+            shield.predict(batch[:rows]).score, whole.score[:rows], rtol=0.02, atol=0.02
+        )
 
 
 @pytest.mark.parametrize("witness", ["dictionary", "pretrained"])

@@ -46,6 +46,16 @@ def test_a_device_may_round_as_float16_does_and_no_more(shield_path, half):
         Shield(computing(in_four_bits), ELSEWHERE)
 
 
+@pytest.mark.parametrize("path", ["shield_path", "paper_shield_path"])
+def test_on_a_device_the_stages_run_side_by_side_to_the_same_answers(path, digits, request):
+    blueprint = load_blueprint(request.getfixturevalue(path))
+    here, there = Shield(blueprint), Shield(blueprint, ELSEWHERE)
+    batch = here.prepare([*digits.clean[:6], *digits.triggered[:6]])
+    for found in there.predict(batch), there.explain(batch).prediction:
+        assert found.verdict.tolist() == here.predict(batch).verdict.tolist()
+        assert np.allclose(found.output, here.predict(batch).output, atol=1e-4)
+
+
 def test_the_analyzers_and_the_hard_look_are_probed_too(witnessed_path):
     blueprint = load_blueprint(witnessed_path)
     Shield(blueprint, ELSEWHERE)

@@ -129,6 +129,21 @@ def test_natively_the_victim_keeps_tensorrt_and_our_graph_its_precision(shieldin
     assert accelerators("dct_analyzer")["cuda"]["use_tf32"] == "0"
 
 
+@pytest.mark.parametrize(
+    ("config", "sizes"),
+    [
+        (ON_GPUS, [1, 2, 4, 8, 16]),
+        (ON_GPUS + BY_TENSORRT, []),
+        ("instance_group [{kind: KIND_CPU}]", []),
+    ],
+)
+def test_natively_a_victim_on_cuda_is_warmed_at_each_padded_size(shielding, config, sizes):
+    folders = shielding(config, layout="native", defaults={"max_batch_size": 20})
+    samples = read_model_folder(folders["victim_front"]).config.model_warmup
+    assert [sample.batch_size for sample in samples] == sizes
+    assert all(set(sample.inputs) == {INPUT, "ticket"} for sample in samples)
+
+
 def test_the_native_graphs_have_their_configs_ports_and_give_the_stages_tensors(
     shielding, witnessed_path, disputed
 ):

@@ -56,6 +56,7 @@ class OnnxEngine(NumpyEngine):
             self._providers,
             subject="the shield's graph",
             wholly=model.producer_name == PRODUCER,
+            rows_apart=True,
         )
         names = [output.name for output in model.graph.output]
 

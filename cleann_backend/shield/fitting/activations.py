@@ -109,7 +109,8 @@ class ActivationReader:
 
         self._spec, self._images, self._preprocess = victim.spec, images, preprocess
         self._front, self._back = (
-            Session(half, providers=providers) for half in (victim.front, victim.back)
+            Session(half, providers=providers, rows_apart=victim.spec.rows_apart)
+            for half in (victim.front, victim.back)
         )
         self._progress = progress
 

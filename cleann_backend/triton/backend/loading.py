@@ -11,7 +11,6 @@ import numpy as np
 
 from cleann_backend import victim
 from cleann_backend.arrays import Array, Arrays
-from cleann_backend.engines.providers import TENSORRT, by_name
 from cleann_backend.errors import InputError
 from cleann_backend.shield.storage import load_blueprint
 from cleann_backend.stages import Stage, build_stage, probes
@@ -32,7 +31,7 @@ from cleann_backend.triton.backend.queues import (
 from cleann_backend.triton.backend.remote_stages import RemoteCall, StageUnavailableError
 from cleann_backend.triton.backend.reporter import Reporter
 from cleann_backend.triton.backend.requests import Adapter, Service
-from cleann_backend.triton.backend.warm_up import warm_aggregator, warm_steps
+from cleann_backend.triton.backend.warm_up import sizes_to_warm, warm_aggregator, warm_steps
 from cleann_backend.triton.contract import generations, stored
 from cleann_backend.triton.contract.ports import other_tensors, public_names, rows_batched
 
@@ -145,11 +144,9 @@ class _Model:
         self._stages[step.stage] = build_stage(step.stage, blueprint, runtime, self._call)
         if probes.are_called_for(blueprint, runtime):
             probes.check_steps(blueprint, [step], self._call)
-        if TENSORRT in by_name(runtime.providers):
-            # It builds its engine again for each batch that is larger than any before.
-            warm_steps(
-                blueprint, [step], self._call, self._deployment.settings(step.stage).max_batch_size
-            )
+        most = self._deployment.settings(step.stage).max_batch_size
+        for rows in sizes_to_warm(blueprint, runtime, most):
+            warm_steps(blueprint, [step], self._call, rows)
 
     def _check_native_stages(self) -> Callable[[], None]:
         """Triton lets no model call another while it loads, so the first request has this done."""

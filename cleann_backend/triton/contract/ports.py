@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from cleann_backend.arrays import Array, TensorSpec
+from cleann_backend.engines.providers import padded_sizes
 from cleann_backend.stages.chunks import BYTES_ON_A_DEVICE
 from cleann_backend.stages.wiring import CHANGED, INPUT, OUTPUT, REASON, RESULTS, Step
 from cleann_backend.victim.spec import VictimSpec
@@ -50,4 +51,5 @@ def as_tensor(values: Array, spec: TensorSpec | None) -> Array:
 def rows_batched(image: TensorSpec, on_a_gpu: bool = False) -> int:
     """The most images that several requests are joined into. One request may bring more."""
     most = BYTES_ON_A_DEVICE if on_a_gpu else BYTES_BATCHED
-    return max(most // (math.prod(image.shape) * np.dtype(image.dtype).itemsize), 1)
+    rows = max(most // (math.prod(image.shape) * np.dtype(image.dtype).itemsize), 1)
+    return padded_sizes(rows)[-1] if on_a_gpu else rows

@@ -21,7 +21,7 @@ from cleann_backend.triton.repository.interface import (
     of_victim,
     with_an_axis,
 )
-from cleann_backend.triton.repository.placement import groups_of
+from cleann_backend.triton.repository.placement import groups_of, join_requests
 
 _DECODE = Step(stored.DECODER, {ENCODED_INPUT: ENCODED_INPUT}, (INPUT,))
 _OUR_TENSORS = {
@@ -155,7 +155,8 @@ class Configs:
         for tensor in step.outputs:
             config.output.add(**declare(self._inner(tensor)))
         self._place(config, [step.stage])
-        native.run_natively(config, step.stage, self._manifest)
+        joined = rows_batched(self._blueprint.victim.spec.input, on_a_gpu=True)
+        native.run_natively(config, step.stage, self._manifest, joined)
         return config
 
     def _pipeline(self, entrance: str, outputs: Sequence[str]) -> pb.ModelConfig:
@@ -256,12 +257,8 @@ class Configs:
         config.backend = "python"
         config.parameters[stored.GENERATION_KEY].string_value = self._generation
         on_a_gpu = self._place(config, stages)
-        batching = config.dynamic_batching
-        batching.SetInParent()
-        batching.max_queue_delay_microseconds = max(each.queue_delay_us for each in settings)
         rows = rows_batched(self._blueprint.victim.spec.input, on_a_gpu)
-        if rows < config.max_batch_size and not batching.max_queue_delay_microseconds:
-            batching.preferred_batch_size.append(rows)  # With no delay, Triton takes it as a cap.
+        join_requests(config, rows, max(each.queue_delay_us for each in settings))
 
     def _place(self, config: pb.ModelConfig, stages: Sequence[str]) -> bool:
         """Stages that share a model go where the victim does. Gives whether that is a GPU."""

@@ -11,8 +11,9 @@ from tritonclient.grpc.model_config_pb2 import ModelConfig
 from cleann_backend import victim
 from cleann_backend.arrays import TensorSpec
 from cleann_backend.engines.onnx.tensor import trace
+from cleann_backend.engines.padding import in_padded_batches
 from cleann_backend.engines.protocol import UntraceableError
-from cleann_backend.engines.providers import EXACT_CUDA, TENSORRT, by_name
+from cleann_backend.engines.providers import EXACT_CUDA, TENSORRT, by_name, padded_sizes
 from cleann_backend.errors import InputError
 from cleann_backend.stages import Blueprint, Runtime
 from cleann_backend.stages.dct_analyzer import DctAnalyzer
@@ -20,6 +21,7 @@ from cleann_backend.stages.wiring import INPUT, Step
 from cleann_backend.triton.contract.hardware import NATIVE_STAGES, VICTIM_STAGES, Hardware
 from cleann_backend.triton.contract.stored import TICKET, Manifest
 from cleann_backend.triton.repository.interface import with_an_axis
+from cleann_backend.triton.repository.placement import groups_of, join_requests
 from cleann_backend.victim.graphs import declared_shape
 
 BACKEND, FILE = "onnxruntime", "model.onnx"
@@ -34,14 +36,21 @@ def graphs(blueprint: Blueprint, manifest: Manifest) -> dict[str, bytes]:
         raise _refusal("the paper preset changes the image in Python")
     whole, steps = blueprint.victim, blueprint.steps
     models = _analyzer(blueprint), _half(whole.front), _half(whole.back)
-    return {
+    wired = {
         stage: _wired(model, getattr(steps, stage), blueprint.tensors, manifest.input_type)
         for stage, model in zip(NATIVE_STAGES, models, strict=True)
     }
+    return {
+        stage: in_padded_batches(graph) if _wants_padding(stage, manifest) else graph
+        for stage, graph in wired.items()
+    }
 
 
-def run_natively(config: ModelConfig, stage: str, manifest: Manifest) -> None:
-    """The victim keeps its accelerators. Our own graph takes none that lowers its precision."""
+def run_natively(config: ModelConfig, stage: str, manifest: Manifest, joined: int) -> None:
+    """The victim keeps its accelerators. Our own graph takes none that lowers its precision.
+
+    Requests are joined into batches of up to `joined` images.
+    """
     settings = manifest.deployment.settings(stage)
     old = (stage in VICTIM_STAGES and manifest.old_hardware) or Hardware(groups=())
     config.backend, parameters = BACKEND, dict(old.parameters)
@@ -49,12 +58,7 @@ def run_natively(config: ModelConfig, stage: str, manifest: Manifest) -> None:
         parameters["intra_op_thread_count"] = str(settings.threads)
     for key, value in parameters.items():
         config.parameters[key].string_value = value
-    on_gpus, on_cpus = dict(old.gpu_accelerators), old.cpu_accelerators
-    if stage not in VICTIM_STAGES:
-        on_gpus = {"cuda": {key: str(value) for key, value in EXACT_CUDA.items()}}
-    elif settings.providers:
-        tensorrt = on_gpus.pop("tensorrt", {})
-        on_gpus |= {"tensorrt": tensorrt} if TENSORRT in by_name(settings.providers) else {}
+    on_gpus, on_cpus = _gpu_accelerators(stage, manifest), old.cpu_accelerators
     if "tensorrt" in on_gpus:
         on_gpus["tensorrt"] = on_gpus["tensorrt"] | _profile(config)
     accelerators = config.optimization.execution_accelerators
@@ -63,8 +67,35 @@ def run_natively(config: ModelConfig, stage: str, manifest: Manifest) -> None:
     for name, own in on_cpus.items():
         accelerators.cpu_execution_accelerator.add(name=name, parameters=own)
     if stage not in VICTIM_STAGES or not manifest.requests_apart:
-        config.dynamic_batching.SetInParent()
-        config.dynamic_batching.max_queue_delay_microseconds = settings.queue_delay_us
+        join_requests(config, joined, settings.queue_delay_us)
+    if _wants_padding(stage, manifest):
+        _warm_up(config, joined)
+
+
+def _gpu_accelerators(stage: str, manifest: Manifest) -> dict[str, dict[str, str]]:
+    if stage not in VICTIM_STAGES:
+        return {"cuda": {key: str(value) for key, value in EXACT_CUDA.items()}}
+    kept = dict(manifest.old_hardware.gpu_accelerators) if manifest.old_hardware else {}
+    if providers := manifest.deployment.settings(stage).providers:
+        tensorrt = kept.pop("tensorrt", {})
+        kept |= {"tensorrt": tensorrt} if TENSORRT in by_name(providers) else {}
+    return kept
+
+
+def _wants_padding(stage: str, manifest: Manifest) -> bool:
+    if stage in VICTIM_STAGES and manifest.requests_apart:
+        return False
+    may_get_a_gpu = any(group.kind != "KIND_CPU" for group in groups_of(stage, manifest))
+    return may_get_a_gpu and "tensorrt" not in _gpu_accelerators(stage, manifest)
+
+
+def _warm_up(config: ModelConfig, most: int) -> None:
+    """So that CUDA has planned for each size before a request brings it."""
+    for rows in padded_sizes(min(most, config.max_batch_size)):
+        sample = config.model_warmup.add(name=f"batch of {rows}", batch_size=rows)
+        for port in config.input:
+            given = sample.inputs[port.name]
+            given.data_type, given.dims[:], given.zero_data = port.data_type, port.dims, True
 
 
 def _profile(config: ModelConfig) -> dict[str, str]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from tritonclient.grpc.model_config_pb2 import ModelInstanceGroup
+from tritonclient.grpc.model_config_pb2 import ModelConfig, ModelInstanceGroup
 
 from cleann_backend.engines.providers import is_on_a_gpu
 from cleann_backend.triton.contract.hardware import VICTIM_STAGES, Group, Hardware
@@ -68,6 +68,14 @@ def groups_of(stage: str, manifest: Manifest) -> list[Group]:
     # A Python model opens the device of its `providers` itself, and a native one cannot.
     native = manifest.deployment.is_native(stage) and is_on_a_gpu(settings.providers)
     return [Group(kind="KIND_GPU" if native else "KIND_CPU", count=count)]
+
+
+def join_requests(config: ModelConfig, rows: int, delay_us: int) -> None:
+    batching = config.dynamic_batching
+    batching.SetInParent()
+    batching.max_queue_delay_microseconds = delay_us
+    if rows < config.max_batch_size and not delay_us:
+        batching.preferred_batch_size.append(rows)  # With no delay, Triton takes it as a cap.
 
 
 def described(manifest: Manifest) -> Iterator[str]:
