@@ -67,6 +67,26 @@ def test_triton_does_not_outlive_serve(tmp_path, stop, code):
     assert process.returncode == code
 
 
+def test_serve_stops_on_a_signal_that_lands_on_another_of_its_threads(tmp_path):
+    program = """if True:
+        import signal, sys, threading
+        from cleann_backend.cli import run
+        def stop():
+            sys.stdin.read()
+            signal.pthread_kill(threading.get_ident(), signal.SIGTERM)
+        threading.Thread(target=stop).start()
+        run(sys.argv[1:])"""
+    command = [sys.executable, "-c", program, "serve", tmp_path, *FREE_PORTS]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, text=True, **pipes) as process:
+        try:
+            ready_line(process)
+            process.communicate(timeout=PATIENCE)
+        finally:
+            process.kill()
+    assert process.returncode == 0
+
+
 def test_a_flag_that_triton_does_not_know_fails_the_command(tmp_path):
     with serve(tmp_path, "--no-such-flag") as process:
         assert "Triton is ready" not in process.stdout.read()
