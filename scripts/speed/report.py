@@ -5,7 +5,7 @@ import platform
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
+from importlib import import_module
 from pathlib import Path
 from typing import TypeAlias
 
@@ -85,7 +85,9 @@ def hardware() -> str:
     cpu = Path("/proc/cpuinfo").read_text()
     name = re.search(r"^model name\s*: (.*)$", cpu, re.MULTILINE)
     vectors = next((f" with {flag}" for flag in ("avx512f", "avx2", "asimd") if flag in cpu), "")
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "llvmlite", "onnxruntime"))
+    # From the modules, since `onnxruntime` may have been installed as `onnxruntime-gpu`.
+    modules = map(import_module, ("numpy", "llvmlite", "onnxruntime"))
+    packages = ", ".join(f"{module.__name__} {module.__version__}" for module in modules)
     return (
         f"{name[1] if name else platform.machine()}{vectors}, {len(os.sched_getaffinity(0))} "
         f"cores, load {os.getloadavg()[1]:.1f}; Python {platform.python_version()}, {packages}."
