@@ -33,16 +33,20 @@ def by_name(providers: Providers | None) -> dict[str, Options]:
     return found
 
 
+def best_provider(providers: Providers | None) -> str:
+    return next(iter(by_name(providers)))
+
+
 def is_on_a_device(providers: Providers | None) -> bool:
-    return next(iter(by_name(providers))) != CPU
+    return best_provider(providers) != CPU
 
 
 def is_on_a_gpu(providers: Providers | None) -> bool:
-    return next(iter(by_name(providers))) in ON_GPUS
+    return best_provider(providers) in ON_GPUS
 
 
 def is_on_cuda(providers: Providers | None) -> bool:
-    return next(iter(by_name(providers))) == CUDA
+    return best_provider(providers) == CUDA
 
 
 def padded_sizes(most: int) -> list[int]:

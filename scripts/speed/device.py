@@ -12,7 +12,7 @@ import numpy as np
 
 from cleann_backend import Shield
 from cleann_backend.arrays import Array
-from cleann_backend.engines.providers import by_name
+from cleann_backend.engines.providers import best_provider, by_name
 from cleann_backend.engines.sessions import ort
 from scripts.speed import bare_victim
 from scripts.speed.bench import Bench, judged
@@ -46,10 +46,7 @@ def outside_the_graphs(bench: Bench) -> Iterator[Finding]:
 def beside_resnet(bench: Bench) -> Iterator[Finding]:
     """By the wall clock, since a GPU's time is not the process's."""
     folder, path = bench.resnet
-    shield, device = (
-        Shield.load(folder, providers=bench.providers),
-        next(iter(by_name(bench.providers))),
-    )
+    shield, device = Shield.load(folder, providers=bench.providers), best_provider(bench.providers)
     victim = bare_victim.load(path, list(by_name(bench.providers).items()))
     images = shield.prepare(bench.photos.images("clean")[: (BATCHES + 1) * BATCH])
     clean = judged(shield, images, flagged=False)[: BATCHES * BATCH]

@@ -5,13 +5,35 @@ import onnx
 import onnxruntime
 import pytest
 from numpy.testing import assert_allclose
+from onnx import numpy_helper
 
 from cleann_backend import Shield
 from cleann_backend.engines import sessions
 from cleann_backend.engines.padding import in_padded_batches
 from cleann_backend.engines.providers import CPU
 from cleann_backend.victim import Session
-from tests.devices.checks import assert_same_verdicts, convolutions
+from tests.devices.checks import assert_same_verdicts
+
+
+def convolutions(count, opset=18, channels=4, counting=False):
+    """It also gives its input back. If `counting`, it adds the size of its batch to its maps."""
+    rng, shape = np.random.default_rng(0), f"float[n, {channels}, 6, 6]"
+    layers = "\n".join(f"x{n + 1} = Conv<pads=[1,1,1,1]>(x{n}, w{n})" for n in range(count))
+    model = onnx.parser.parse_model(f"""
+        <ir_version: 8, opset_import: ["": {opset}]>
+        network ({shape} image) => ({shape} maps, {shape} same) <int64 first = {{0}}> {{
+            x0 = Identity(image)
+            {layers}
+            sizes = Shape(image)
+            rows = Gather(sizes, first)
+            counted = Cast<to=1>(rows)
+            maps = {f"Add(x{count}, counted)" if counting else f"Relu(x{count})"}
+            same = Identity(image)
+        }}""")
+    for n in range(count):
+        weights = rng.standard_normal((channels, channels, 3, 3), np.float32)
+        model.graph.initializer.append(numpy_helper.from_array(weights, f"w{n}"))
+    return model.SerializeToString()
 
 
 def outputs(model, batch):
